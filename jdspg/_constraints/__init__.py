@@ -1,0 +1,1 @@
+"""Linear equality constraints A(X) = b."""

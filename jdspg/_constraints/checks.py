@@ -1,0 +1,83 @@
+"""Checking constraints against the problem they are used in."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import cast, is_traced, shaped_array
+from .algebra import apply
+from .forms import Dense, Function, Traced, Triplets
+from .public import Constraints
+
+
+def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
+    """Check shapes against n, and convert to the problem's dtype. No rows are no constraints."""
+    if constraints is None:
+        return None
+    if not isinstance(constraints, Constraints):
+        kind = type(constraints).__name__
+        raise ValueError(f"constraints must be a jdspg.Constraints, but it is {kind}")
+    form, m = constraints._form, constraints.b.size
+    b = shaped_array("constraints: b", constraints.b, (m,))
+    if m == 0:
+        return None
+    if isinstance(form, Dense):
+        form = Dense(cast(shaped_array("constraints: A", form.A, (m, n, n)), dtype))
+    elif isinstance(form, Triplets):
+        if form.size not in (None, n):
+            raise ValueError(f"constraints: A is for {form.size} variables, but C has {n}")
+        k, i, j = (
+            cast(index, int) if not index.size else index for index in (form.k, form.i, form.j)
+        )
+        form = Triplets(k, i, j, cast(form.values, dtype), form.fixes_entries)
+    elif isinstance(form, Function):
+        traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
+        shapes = [aval.shape for aval in traced.out_avals]
+        if len(shapes) != 1 or np.prod(shapes[0]) != m:
+            raise ValueError(f"constraints: fn must return one array of b's {m} values: {shapes}")
+        form = Traced(list(traced.consts), traced.jaxpr)
+    return Constraints(cast(b, dtype), form)
+
+
+def faults(xp: ModuleType, constraints: Constraints, n: int) -> Iterator[tuple[Any, str]]:
+    """Pairs of a condition and its message. With NumPy as `xp`, traced parts are skipped."""
+    form, m = constraints._form, len(constraints.b)
+
+    def visible(part: Any) -> bool:
+        return xp is jnp or not is_traced(part)
+
+    numbers = {"b": constraints.b}
+    if isinstance(form, Dense):
+        numbers["A"] = form.A
+    elif isinstance(form, Triplets):
+        numbers["values"] = form.values
+        for name, index, end in (("k", form.k, m), ("i", form.i, n), ("j", form.j, n)):
+            if visible(index):
+                index = xp.asarray(index)
+                outside = xp.any((index < 0) | (index >= end))
+                yield outside, f"constraints: an index in {name} is out of range [0, {end})"
+    elif visible(form):
+        message = "constraints: fn must be linear in X and finite; move any constant term into b"
+        with jax.ensure_compile_time_eval() if xp is np else contextlib.nullcontext():
+            nonlinear = ~_is_linear(Constraints(np.zeros(m, constraints.b.dtype), form), n)
+        yield nonlinear, message
+    for name, array in numbers.items():
+        if visible(array):
+            yield ~xp.isfinite(xp.asarray(array)).all(), f"constraints: {name} contains NaN or inf"
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _is_linear(constraints: Constraints, n: int) -> Array:
+    """Whether fn(0) = 0, and fn matches its slope at zero on a fixed matrix of either sign."""
+    i = jnp.arange(1, n + 1, dtype=constraints.b.dtype)
+    probe = jnp.sin(i[:, None] * i[None, :])
+    at_zero, slope = jax.jvp(lambda X: apply(constraints, X), (0 * probe,), (probe,))
+    error = abs(apply(constraints, probe) - slope) + abs(apply(constraints, -probe) + slope)
+    return jnp.all((at_zero == 0) & (error <= 1e-3 * jnp.max(abs(slope))))

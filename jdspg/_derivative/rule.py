@@ -1,0 +1,134 @@
+"""The tangent rule.
+
+Let S be the support, F the other entries, s = sign(X), and Z = C + W - A'y = mu inv(X). On S,
+W = rho s; on F, X = 0. So the change in Z is known up to u = (dy, V):
+
+    dZ = known + B u,   known = P_S(dC + drho s - dA'y),   B u = P_F V - P_S A'dy,
+    dX = (dmu X - X dZ X) / mu.
+
+The conditions P_F dX = 0 and A(dX) = db - dA(X) read B'dX = (dA(X) - db, 0), which is the symmetric
+semidefinite system
+
+    B'(X (B u) X) = B'(dmu X - X known X) + mu (db - dA(X), 0).
+
+Its matrix is the Hessian of g on the free variables, so the solver's preconditioner applies.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._constraints import algebra
+from .._linalg import dense, kernel
+from .._linalg.xla import matmul
+from .._solution import Progress, Solution, Status
+from .._solver import driver
+from .._solver.driver import Settings
+from .._solver.problem import Data
+from . import system
+from .options import Derivative
+
+Callback = Callable[[Progress], Any] | None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(callback: Callback, data: Data, settings: Settings, options: Derivative) -> Solution:
+    return kernel.one_at_a_time(lambda d, s: driver.solve(d, s, callback))(data, settings)
+
+
+@solve.defjvp
+def _tangent(callback: Callback, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    data, settings, options = primals
+    solution = solve(callback, data, settings, options)
+
+    # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
+    # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.
+    solved = solution.status <= Status.STALLED.value
+    X, _ = dense.identity_if_nan(solution.precision)
+    y, data, change = _zero_unless(solved, (solution.y, data, tangents[0]))
+    data = data._replace(mu=jnp.where(solved, data.mu, 1))
+
+    pull = push = None
+    if data.constraints is not None:
+        push, pull = jax.jvp(
+            lambda c: (c.b - algebra.apply(c, X), algebra.adjoint(c, y, len(X))),
+            (data.constraints,),
+            (change.constraints,),
+        )[1]
+    # The envelope theorem: at a saddle point, only the explicit dependence on the data counts.
+    value = jnp.sum(change.C * X + change.rho * _abs(X)) - change.mu * dense.logdet(X)
+    value = value if push is None else value + jnp.sum(y * push)
+    dX, dy, dW = _move(data, change, X, push, pull, settings, options)
+
+    zero, none = jnp.zeros_like(value), np.zeros((), jax.dtypes.float0)
+    return solution, Solution(
+        *_zero_unless(solved, (dX, dy, dW, value, value)), zero, zero, none, none
+    )  # type: ignore
+
+
+def _abs(X: Array) -> Array:
+    """|X|, with slope zero at zero."""
+    return jnp.sign(X) * X
+
+
+def _zero_unless(keep: Array, tree: Any) -> Any:
+    def mask(leaf: Any) -> Any:
+        return jnp.where(keep, leaf, 0) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(mask, tree)
+
+
+def _move(
+    data: Data,
+    change: Data,
+    X: Array,
+    push: Array | None,
+    pull: Array | None,
+    settings: Settings,
+    options: Derivative,
+) -> tuple[Array, Array, Array]:
+    """dX, dy and dW, given push = db - dA(X) and pull = dA'y."""
+    n, constraints = len(X), data.constraints
+    # An entry with no penalty, or one that a constraint fixes, can move even if it is zero now.
+    support = (X != 0) | (data.rho == 0)
+    if constraints is not None and (fixed := algebra.fixed_entries(constraints, n)) is not None:
+        support |= fixed[0] & jnp.isfinite(data.rho)
+
+    def adjoint(y: Array) -> Array:
+        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, n)
+
+    def expand(u: tuple[Array, Array]) -> Array:
+        """B u."""
+        return jnp.where(support, -adjoint(u[0]), dense.symmetrize(u[1]))
+
+    def reduce(M: Array) -> tuple[Array, Array]:
+        """B'M."""
+        inside, outside = jnp.where(support, M, 0), jnp.where(support, 0, M)
+        return (X[0, :0] if constraints is None else -algebra.apply(constraints, inside)), outside
+
+    def sandwich(M: Array) -> Array:
+        return dense.symmetrize(matmul(X, matmul(M, X)))
+
+    direct = change.C if pull is None else change.C - pull
+    known = jnp.where(support, direct + change.rho * jnp.sign(X), 0)
+    base = change.mu * X - sandwich(known)
+    right = reduce(base)
+    if push is not None:
+        right = right[0] + data.mu * push, right[1]
+
+    fixed_parts = lax.stop_gradient((X, support, constraints, settings.tol, options))
+    solver = functools.partial(system.solve, pure_xla=settings.method.pure_xla)
+    dy, V = lax.custom_linear_solve(
+        lambda u: reduce(sandwich(expand(u))),
+        right,
+        lambda _, right: kernel.one_at_a_time(solver)(right, *fixed_parts),
+        symmetric=True,
+    )
+    dX = jnp.where(support, base - sandwich(expand((dy, V))), 0) / data.mu
+    dW = jnp.where(support, change.rho * jnp.sign(X), dense.symmetrize(V) - direct + adjoint(dy))
+    return dX, dy, dW

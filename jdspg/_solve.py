@@ -1,0 +1,98 @@
+"""The entry point."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from . import _advice, _arguments
+from ._arguments import Arguments
+from ._arrays import is_traced
+from ._constraints.public import Constraints
+from ._derivative import rule
+from ._derivative.options import Derivative
+from ._linalg.dense import symmetrize
+from ._solution import ConvergenceWarning, Progress, Solution
+from ._solver.driver import Settings
+from ._solver.problem import Data
+from ._solver.published import DSPG
+from ._solver.tuned import Tuned
+
+
+def solve(
+    C: Any,
+    rho: Any = 0.0,
+    *,
+    mu: ArrayLike = 1.0,
+    penalize_diagonal: bool = True,
+    zeros: Any = None,
+    constraints: Constraints | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike = 10_000,
+    init: Solution | None = None,
+    method: DSPG | Tuned | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    derivative: Derivative | None = None,
+) -> Solution:
+    """Minimise Tr(C X) - mu logdet X + sum rho_ij |X_ij| over definite X with A(X) = b.
+
+    Every numeric argument may be traced, batched and changed without recompiling.
+
+    Args:
+        C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
+        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero.
+        mu: The weight of the log-determinant, > 0.
+        penalize_diagonal: True as in R's glasso and QUIC; False as in scikit-learn.
+        zeros: An (n, n) boolean mask of the entries with X_ij = 0. One triangle is enough.
+        constraints: General linear constraints; may be combined with `zeros`.
+        tol: Stop when gap <= tol * n * mu and A(X) = b holds to the same relative accuracy.
+            The default is 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The most iterations.
+        init: An earlier solution to start from, of any problem with n variables.
+        method: None or `Tuned()` for the default; `DSPG()` for the published algorithm.
+        callback: Called with a `Progress` after each iteration, also under `jit`. It costs a
+            certificate per iteration and changes no result. A new function compiles anew.
+        derivative: Options for the linear solve behind derivatives.
+
+    Returns:
+        A `Solution`. Outside JAX transformations, any status but `CONVERGED` also warns.
+
+    Raises:
+        ValueError: For a bad shape, a bad concrete value, or a problem too large for memory.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]])
+        >>> solution = jdspg.solve(C, 0.2, penalize_diagonal=False)
+        >>> print(solution.converged, solution.precision[0].round(2))
+        True [ 1.19 -0.48  0.  ]
+    """
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be None or a function, not {callback!r}")
+    arguments = _arguments.convert(
+        C, rho, mu, penalize_diagonal, zeros, constraints, tol, max_iter, init, method, derivative
+    )
+    solution = _compiled(arguments, callback)
+    if not is_traced(solution) and int(solution.status):
+        warnings.warn(_advice.explain(solution, arguments), ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _compiled(arguments: Arguments, callback: Callable[[Progress], Any] | None) -> Solution:
+    frozen = lax.stop_gradient(arguments)
+    invalid = functools.reduce(jnp.logical_or, (bad for bad, _ in _arguments.faults(jnp, frozen)))
+    C, rho, zeros = arguments.C, arguments.rho, arguments.zeros
+    rho = symmetrize(rho) if rho.ndim else rho
+    rho = jnp.where(jnp.eye(len(C), dtype=bool) & ~arguments.penalize_diagonal, 0, rho)
+    if zeros is not None:
+        rho = jnp.where(jnp.logical_or(zeros, zeros.T), jnp.inf, rho)
+    data = Data(symmetrize(C), rho, arguments.mu, arguments.constraints)
+    settings = Settings(
+        frozen.method, frozen.tol, frozen.own_rule, frozen.max_iter, frozen.init, ~invalid
+    )
+    return rule.solve(callback, data, settings, frozen.derivative)

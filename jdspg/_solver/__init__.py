@@ -1,0 +1,1 @@
+"""From checked arguments to a certified solution. Nothing here is differentiated."""

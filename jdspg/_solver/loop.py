@@ -1,0 +1,162 @@
+"""The state machine that both methods run on.
+
+One `while_loop` drives `init`, `step` and `stop`. It pauses when the iterate looks good enough to be
+worth a certificate, which costs about one iteration, and resumes if that falls short.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solution import Progress, Status
+from . import certificate, dual, evidence
+from .certificate import Certificate
+from .dual import Iterate
+from .problem import Data, Point, Problem
+
+RUNNING = -1
+# After a certificate falls short, stationarity must drop by a factor in this range before the next.
+RECHECK = (0.01, 0.5)
+
+
+class Method(Protocol):
+    """The parts that differ between the published and the tuned method."""
+
+    @property
+    def patience(self) -> int:
+        """Steps without progress after which the method has stalled."""
+
+    def prepare(self, data: Data) -> Problem: ...
+
+    def preferred_start(self, problem: Problem) -> Point | None: ...
+
+    def init(self, problem: Problem, iterate: Iterate) -> Any:
+        """The method's memory."""
+
+    def step(
+        self, problem: Problem, iterate: Iterate, memory: Any, stationarity: Array
+    ) -> tuple[Iterate, Any, Array]:
+        """The next iterate and memory, and whether the method can do no more."""
+
+    def stop(self, problem: Problem, iterate: Iterate) -> Array:
+        """The method's own stopping rule."""
+
+
+class Goal(NamedTuple):
+    tol: Array
+    max_iter: Array
+    own_rule: Array  # stop by the method's rule, not on the gap
+    feasible: Array  # False while C is shifted in search of a start
+
+
+class Records(NamedTuple):
+    """The best values so far, and the number of steps since either improved."""
+
+    value: Array
+    stationarity: Array
+    idle: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    memory: Any
+    iterations: Array
+    stationarity: Array
+    records: Records
+    stalled: Array
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    certificate: Certificate
+    iterations: Array
+    status: Array
+
+
+def init(method: Method, problem: Problem, iterate: Iterate, iterations: Array) -> State:
+    stationarity = dual.stationarity(problem, iterate)
+    records = Records(iterate.value, stationarity, jnp.int32(0))
+    memory = method.init(problem, iterate)
+    return State(iterate, memory, iterations, stationarity, records, jnp.bool(False))
+
+
+def step(method: Method, problem: Problem, state: State) -> State:
+    iterate, memory, stuck = method.step(problem, state.iterate, state.memory, state.stationarity)
+    stationarity = dual.stationarity(problem, iterate)
+    higher = iterate.value > state.records.value + 4 * iterate.noise
+    flatter = stationarity < 0.9 * state.records.stationarity
+    records = Records(
+        jnp.where(higher, iterate.value, state.records.value),
+        jnp.where(flatter, stationarity, state.records.stationarity),
+        jnp.where(higher | flatter, 0, state.records.idle + 1),
+    )
+    stalled = stuck | (records.idle > method.patience + state.iterations // 4)
+    return State(iterate, memory, state.iterations + 1, stationarity, records, stalled)
+
+
+def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
+    """The status that holds without a certificate, or RUNNING."""
+    return _first(
+        (evidence.infeasible(problem, state.iterate, state.stalled), Status.INFEASIBLE),
+        (goal.own_rule & method.stop(problem, state.iterate), Status.CONVERGED),
+        (state.stalled, Status.STALLED),
+        (state.iterations >= goal.max_iter, Status.MAX_ITER),
+    )
+
+
+def _first(*cases: tuple[Array, Status]) -> Array:
+    status = jnp.int32(RUNNING)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, value.value, status)
+    return status
+
+
+def run(
+    method: Method,
+    problem: Problem,
+    goal: Goal,
+    start: Iterate,
+    iterations: Array,
+    callback: Callable[[Progress], Any] | None,
+) -> Outcome:
+    """Iterate from a feasible `start` to a final status."""
+    target = goal.tol * problem.n
+
+    def advance(state: State) -> State:
+        state = step(method, problem, state)
+        if callback is not None:
+            jax.debug.callback(callback, _progress(problem, goal, state))
+        return state
+
+    def resume(carry: tuple[State, Array, Certificate, Array]) -> tuple:
+        state, threshold, _, _ = carry
+
+        def unfinished(state: State) -> Array:
+            promising = ~goal.own_rule & (state.stationarity < threshold)
+            return (stop(method, problem, goal, state) == RUNNING) & ~promising
+
+        state = lax.while_loop(unfinished, advance, state)
+        status = stop(method, problem, goal, state)
+        proof = certificate.certify(problem, state.iterate, goal.tol, repair=status != RUNNING)
+        proved = ~goal.own_rule & proof.proves(problem, goal.tol)
+        status = jnp.where(proved, Status.CONVERGED.value, status)
+        # The gap falls in proportion to stationarity, which predicts when to look again.
+        shortfall = jnp.clip(jnp.nan_to_num(target / proof.bound), *RECHECK)
+        return state, state.stationarity * shortfall, proof, status
+
+    first = init(method, problem, start, iterations), target, certificate.blank(problem)
+    state, _, proof, status = lax.while_loop(
+        lambda carry: carry[3] == RUNNING, resume, (*first, jnp.int32(RUNNING))
+    )
+    return Outcome(state.iterate, proof, state.iterations, status)
+
+
+def _progress(problem: Problem, goal: Goal, state: State) -> Progress:
+    proof = certificate.certify(problem, state.iterate, goal.tol, repair=False)
+    primal = jnp.where(goal.feasible, problem.to_user_value(proof.objective), jnp.inf)
+    lower = jnp.where(goal.feasible, problem.to_user_value(state.iterate.value), -jnp.inf)
+    gap = jnp.where(goal.feasible, problem.mu * proof.gap, jnp.inf)
+    return Progress(state.iterations, primal, lower, gap)

@@ -1,0 +1,115 @@
+"""The problem in the units and the layout that the loop works in.
+
+With S = diag(scale), the substitution X = mu inv(S) X~ inv(S) gives a problem of the same form with
+mu = 1, C~ = inv(S) C inv(S), rho~ likewise, and b~ = b / mu. Its objective f~ gives
+f = mu (f~ + 2 logdet S - n log mu). The scales are powers of two, so |W| <= rho survives exactly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints import algebra
+from .._constraints.public import Constraints
+from .._linalg import kernel
+from .._linalg.dense import symmetrize
+from .._linalg.layout import Layout
+from .rows import Rows, power_of_two
+
+
+class Data(NamedTuple):
+    """The problem in the user's units. C and rho are symmetric; rho is infinite at known zeros."""
+
+    C: Array
+    rho: Array
+    mu: Array
+    constraints: Constraints | None
+
+
+class Point(NamedTuple):
+    """A dual point (y, W), or a vector in the same space. W is packed."""
+
+    y: Array
+    W: Array
+
+
+class Problem(NamedTuple):
+    layout: Layout
+    C: Array
+    rho: Array
+    rows: Rows | None
+    b: Array
+    mu: Array  # the user's
+    scale: Array
+
+    @property
+    def n(self) -> int:
+        return self.layout.n
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.C.dtype).eps)
+
+    def inner(self, a: Point, b: Point) -> Array:
+        return jnp.sum(a.y * b.y) + self.layout.total(a.W * b.W)
+
+    def to_user_value(self, value: Array) -> Array:
+        return self.mu * (value + jnp.sum(2 * jnp.log(self.scale) - jnp.log(self.mu)))
+
+
+def unscaled(data: Data, layout: Layout) -> Problem:
+    """The problem with only mu divided out."""
+    C, rho, mu, constraints = data
+    rows, b = None, jnp.zeros(0, C.dtype)
+    if constraints is not None:
+        b = constraints.b / mu
+        rows = Rows(constraints, layout, jnp.ones(layout.rows.shape, C.dtype), jnp.ones_like(b))
+    return Problem(layout, layout.pack(C), layout.pack(rho), rows, b, mu, jnp.ones_like(C[0]))
+
+
+def equilibrated(data: Data, pure_xla: bool) -> Problem:
+    """The problem with a diagonal near one and unit rows, split into its connected components."""
+    C, rho, _, constraints = data
+    # Without constraints, X is block diagonal over the components of |C| > rho.
+    linked = abs(C) > rho if constraints is None else None
+    layout = kernel.make_layout(len(C), pure_xla, linked)
+    problem = unscaled(data, layout)
+
+    variance = jnp.diagonal(C) + jnp.diagonal(rho)
+    size = jnp.where(variance > 0, variance, jnp.max(abs(variance)))
+    scale = power_of_two(jnp.sqrt(jnp.where(size > 0, size, 1)))
+    gain = layout.outer(1 / scale)
+    problem = problem._replace(C=problem.C * gain, rho=problem.rho * gain, scale=scale)
+    if problem.rows is None:
+        return problem
+    # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
+    rows = problem.rows.weighted(jnp.where(jnp.isinf(problem.rho), 0, gain)).normalized()
+    return problem._replace(rows=rows, b=problem.b * rows.scale)
+
+
+def from_user_point(problem: Problem, y: Array, W: Array) -> Point:
+    layout, rows = problem.layout, problem.rows
+    gain = layout.outer(1 / problem.scale)
+    if rows is None:
+        return Point(y, layout.pack(symmetrize(W)) * gain)
+    return Point(y / rows.scale, (layout.pack(symmetrize(W)) - _dropped(rows, y)) * gain)
+
+
+def to_user_point(problem: Problem, point: Point, C: Array) -> tuple[Array, Array]:
+    layout, rows = problem.layout, problem.rows
+    y, W = point.y, point.W * layout.outer(problem.scale)
+    if rows is not None:
+        y = y * rows.scale
+        W = W + _dropped(rows, y)
+    return y, layout.unpack(W, between_blocks=-C)
+
+
+def to_user_precision(problem: Problem, X: Array) -> Array:
+    return problem.layout.unpack(X * problem.layout.outer(1 / problem.scale) * problem.mu)
+
+
+def _dropped(rows: Rows, y: Array) -> Array:
+    """The part of A'y on the entries that `equilibrated` removed from A."""
+    full = algebra.adjoint(rows.constraints, y, rows.layout.n)
+    return jnp.where(rows.gain == 0, rows.layout.pack(full), 0)
