@@ -34,7 +34,7 @@ def solve(
     layout = kernel.make_layout(n, pure_xla)
     # Work with a unit diagonal, unit rows and a unit right-hand side, so that nothing underflows.
     root = layout.outer(jnp.sqrt(jnp.diagonal(X)))
-    unit, free = layout.pack(X) / root, ~layout.pack(support)
+    unit, free = layout.pack(X) / root, layout.pack(~support)
     rows, row_scale = None, jnp.ones_like(right[0])
     if constraints is not None:
         rows = Rows(constraints, layout, jnp.where(free, 0, root), row_scale).normalized()
@@ -59,7 +59,7 @@ def solve(
         return Point(r.y if rows is None else gram(r.y), W)
 
     def inner(a: Point, b: Point) -> Array:
-        return jnp.sum(a.y * b.y) + layout.total(a.W * b.W)
+        return jnp.sum(a.y * b.y) + layout.dot(a.W, b.W)
 
     if options.tol is None:
         aim = jnp.maximum(forward_tol**TOL_EXPONENT, 100 * eps)

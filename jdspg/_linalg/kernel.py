@@ -3,44 +3,27 @@
 `coarse` permits float32 arithmetic, which is twice as fast, on float64 data.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
-from jax.experimental.buffer_callback import buffer_callback
+from jax import Array, ShapeDtypeStruct
 
-from . import host, spectrum, xla
+from . import bridge, host, spectrum, xla
 from .layout import Layout, single_block
 
 # Below this size, entering Python costs more than LAPACK's symmetric routines save.
 SMALLEST_HOST_SIZE = 80
 
 
-def _on_host(function: Callable[..., None], results: Any, *operands: Array) -> Any:
-    def fill(_context: Any, outputs: Any, *inputs: Any) -> None:
-        with np.errstate(all="ignore"):
-            buffers = outputs if isinstance(outputs, tuple) else (outputs,)
-            function(*map(np.asarray, buffers + inputs))
-
-    return buffer_callback(fill, results, vmap_method="sequential")(*operands)
-
-
 def _route(name: str, results: Any, layout: Layout, *operands: Array | bool) -> Any:
     arrays = [jnp.asarray(operand) for operand in operands]
-    plain = functools.partial(getattr(xla, name), layout)
+    plain = functools.partial(getattr(xla, name), layout, *arrays)
     if not layout.host:
-        return plain(*arrays)
-    fast = functools.partial(_on_host, getattr(host, name), results, layout.sizes)
-    return lax.platform_dependent(*arrays, cpu=fast, default=plain)
-
-
-def _like(array: Array) -> ShapeDtypeStruct:
-    return ShapeDtypeStruct(array.shape, array.dtype)
+        return plain()
+    return bridge.on_cpu(getattr(host, name), results, layout.sizes, *arrays, elsewhere=plain)
 
 
 def _scalar(array: Array) -> ShapeDtypeStruct:
@@ -49,12 +32,11 @@ def _scalar(array: Array) -> ShapeDtypeStruct:
 
 def make_layout(n: int, pure_xla: bool, linked: Array | None = None) -> Layout:
     """A layout for n variables; split along the components of `linked` where that saves work."""
-    layout = dataclasses.replace(single_block(n), host=n >= SMALLEST_HOST_SIZE and not pure_xla)
+    on_cpu = jax.default_backend() == "cpu"
+    layout = single_block(n, host=on_cpu and n >= SMALLEST_HOST_SIZE and not pure_xla)
     if linked is None or not layout.host:
         return layout
-    fields = tuple(jax.tree.leaves(layout))
-    split = functools.partial(_on_host, host.split, tuple(map(_like, fields)))
-    return Layout(*lax.platform_dependent(linked, cpu=split, default=lambda _: fields), host=True)  # type: ignore[misc]
+    return bridge.on_cpu(host.split, layout, linked, elsewhere=lambda: layout)
 
 
 def logdet(layout: Layout, Z: Array, coarse: Array | bool = False) -> Array:
@@ -64,7 +46,7 @@ def logdet(layout: Layout, Z: Array, coarse: Array | bool = False) -> Array:
 
 def invert(layout: Layout, Z: Array, coarse: Array | bool = False) -> tuple[Array, Array]:
     """logdet Z as above, and the inverse of Z."""
-    return _route("invert", (_scalar(Z), _like(Z)), layout, Z, coarse)
+    return _route("invert", (_scalar(Z), Z), layout, Z, coarse)
 
 
 def empty_space(layout: Layout) -> Array:
@@ -74,19 +56,19 @@ def empty_space(layout: Layout) -> Array:
 
 def leading_space(layout: Layout, Z: Array) -> Array:
     """U and U diag(gain) for `precondition`; see `spectrum`."""
-    space = _route("leading_space", _like(empty_space(layout)), layout, Z.astype(jnp.float32))
+    space = _route("leading_space", empty_space(layout), layout, Z.astype(jnp.float32))
     return jnp.nan_to_num(space, posinf=0, neginf=0)
 
 
 def precondition(layout: Layout, space: Array, V: Array) -> Array:
     """(T V + V T) / 2, to float32 accuracy."""
     rounded = V.astype(jnp.float32)
-    return _route("precondition", _like(rounded), layout, space, rounded).astype(V.dtype)
+    return _route("precondition", rounded, layout, space, rounded).astype(V.dtype)
 
 
 def congruence(layout: Layout, X: Array, V: Array, coarse: Array | bool = False) -> Array:
     """X V X."""
-    return _route("congruence", _like(V), layout, X, V, coarse)
+    return _route("congruence", V, layout, X, V, coarse)
 
 
 def squared_residual(layout: Layout, Z: Array, X: Array) -> Array:

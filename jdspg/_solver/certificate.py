@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import kernel
+from .._linalg.layout import Piece
 from . import dual, penalty
 from .dual import Iterate
 from .problem import Problem
@@ -28,6 +29,7 @@ FLOAT64_EPS = float(jnp.finfo(jnp.float64).eps)
 
 class Certificate(NamedTuple):
     X: Array
+    cost: Array  # Tr(C X) + sum rho |X|
     objective: Array
     gap: Array
     bound: Array  # on the size of each part of the gap together, rounding included
@@ -41,7 +43,13 @@ class Certificate(NamedTuple):
 def blank(problem: Problem) -> Certificate:
     unknown = jnp.full_like(problem.mu, jnp.inf)
     return Certificate(
-        jnp.zeros_like(problem.C), unknown, unknown, unknown, jnp.zeros_like(problem.b), unknown
+        jnp.zeros_like(problem.C),
+        unknown,
+        unknown,
+        unknown,
+        unknown,
+        jnp.zeros_like(problem.b),
+        unknown,
     )
 
 
@@ -49,32 +57,40 @@ def certify(problem: Problem, iterate: Iterate, tol: Array, repair: Array | bool
     """The certificate at `iterate`. Unless `repair`, an indefinite X just has an infinite gap."""
     layout, (y, W) = problem.layout, iterate.point
     X, logdet = _make_definite(problem, sparse_primal(problem, iterate), iterate.X, repair)
-    costs = penalty.terms(X, problem.rho)
-    objective = layout.total(problem.C * X + costs) - logdet
 
+    def terms(piece: Piece) -> tuple[Array, Array]:
+        costs = penalty.terms(piece(X), piece(problem.rho))
+        return piece(problem.C) * piece(X) + costs, costs - piece(W) * piece(X)
+
+    cost, slack = layout.sum(terms)
     residual = -dual.gradient(problem, X).y
     rounding = 8 * problem.eps * jnp.sum(layout.diag(X))
     violation = jnp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
 
     divergence, bound = _divergence(problem, iterate, X, logdet, tol)
-    slack, drift = layout.total(costs - W * X), jnp.sum(y * residual)
+    drift = jnp.sum(y * residual)
     irreproducible = FLOAT64_EPS * iterate.sensitivity
     bound = jnp.maximum(
         bound + slack + abs(drift),
         jnp.where(irreproducible > REPRODUCIBLE_GAP * problem.n, irreproducible, 0),
     )
-    return Certificate(X, objective, divergence + slack + drift, bound, residual, violation)
+    return Certificate(
+        X, cost, cost - logdet, divergence + slack + drift, bound, residual, violation
+    )
 
 
 def sparse_primal(problem: Problem, iterate: Iterate) -> Array:
     """inv(Z), zeroed where W stays inside its box, then moved onto A(X) = b."""
-    root = dual.metric_root(problem, iterate.X)
-    support = penalty.binds(iterate.point.W, iterate.X / root**2, problem.rho)
-    support |= problem.layout.on_diagonal
-    X = jnp.where(support, iterate.X, 0)
+
+    def sparsify(piece: Piece) -> Array:
+        support = dual.on_support(problem, iterate, 1.0, piece)[0] | piece.on_diagonal
+        return jnp.where(support, piece(iterate.X), 0)
+
+    X = problem.layout.map(sparsify)
     if problem.rows is None:
         return X
-    weight = jnp.where(support, root, 0)
+    root = iterate.root.astype(X.dtype)
+    weight = jnp.where((X != 0) | (problem.rho == 0), root, 0)
     X += weight * _least_change(problem.rows.weighted(weight), dual.gradient(problem, X).y)
     # An entry that the constraints force to zero has reached it up to rounding.
     return jnp.where(abs(X) <= 8 * problem.eps * root, 0, X)
@@ -89,7 +105,7 @@ def _least_change(rows: Rows, target: Array) -> Array:
     def step(state: tuple) -> tuple:
         V, residual, direction, previous, count = state
         steepest = rows.adjoint(residual)
-        size = rows.layout.total(steepest**2)
+        size = rows.layout.dot(steepest, steepest)
         direction = steepest + size / previous * direction
         image = rows.apply(direction)
         length = jnp.where(size > 0, jnp.sum(residual * image) / jnp.sum(image**2), 0)
@@ -111,20 +127,22 @@ def _make_definite(
     """X if it is definite, or else a blend with the diagonal of inv(Z); and its logdet."""
     shares = jnp.asarray(SHRINKAGE, X.dtype)
 
-    def blend(index: Array) -> Array:
-        diagonal = jnp.where(problem.layout.on_diagonal, inverse, 0)
-        return shares[index] * X + (1 - shares[index]) * diagonal
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index = state[0]
+        share = shares[index]
+        blend = problem.layout.map(
+            lambda piece: (
+                share * piece(X) + jnp.where(piece.on_diagonal, (1 - share) * piece(inverse), 0)
+            )
+        )
+        return index + 1, blend, kernel.logdet(problem.layout, blend)
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        index, logdet = state
-        return (index < 0) | (repair & jnp.isinf(logdet) & (index < len(shares) - 1))
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        index, _, logdet = state
+        return (index == 0) | (repair & jnp.isinf(logdet) & (index < len(shares)))
 
-    index, logdet = lax.while_loop(
-        unfinished,
-        lambda state: (state[0] + 1, kernel.logdet(problem.layout, blend(state[0] + 1))),
-        (jnp.int32(-1), jnp.zeros_like(problem.mu)),
-    )
-    return blend(index), logdet
+    first = jnp.int32(0), jnp.zeros_like(X), jnp.zeros_like(problem.mu)
+    return lax.while_loop(unfinished, attempt, first)[1:]
 
 
 def _divergence(
@@ -138,7 +156,7 @@ def _divergence(
     """
     layout = problem.layout
     Z = dual.slack_matrix(problem, iterate.point)
-    direct = layout.total(Z * X) - problem.n - (kernel.logdet(layout, Z) + logdet)
+    direct = layout.dot(Z, X) - problem.n - (kernel.logdet(layout, Z) + logdet)
     noise = problem.eps * iterate.sensitivity
     loose = direct + 8 * noise
 

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import kernel
+from .._linalg.layout import Piece
 from . import penalty
 from .problem import Point, Problem
 
@@ -18,6 +20,8 @@ class Iterate(NamedTuple):
     point: Point
     value: Array  # g; -inf where Z is not definite
     gradient: Point  # (b - A(X), X)
+    root: Array  # sqrt(X_ii X_jj) in float32: about the root of the Hessian's diagonal
+    stationarity: Array  # the gain of a scaled projected gradient step: a stand-in for the gap
     sensitivity: Array  # rounding each term of Z by eps moves g by about eps * sensitivity
     noise: Array  # that, for the eps that was used
 
@@ -33,7 +37,8 @@ def linear_part(problem: Problem, point: Point) -> Array:
 
 def slack_matrix(problem: Problem, point: Point) -> Array:
     """Z = C + W - A'y."""
-    return problem.C + linear_part(problem, point)
+    change = linear_part(problem, point)
+    return problem.layout.map(lambda piece: piece(problem.C) + piece(change))
 
 
 def objective(problem: Problem, point: Point, logdet: Array) -> Array:
@@ -55,12 +60,40 @@ def evaluate(problem: Problem, point: Point, coarse: Array | bool = False) -> It
     sensitivity += jnp.sum(abs(problem.b * point.y))
     noise = jnp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
     value = objective(problem, point, logdet)
-    return Iterate(point, value, gradient(problem, X), sensitivity, noise)
+    slopes, d = gradient(problem, X), jnp.sqrt(layout.diag(X))
+
+    def measure(piece: Piece) -> tuple[Array, Array]:
+        root, W = piece.outer(d), piece(point.W)
+        step = penalty.project(W + piece(X) / root**2, piece(problem.rho)) - W
+        return root.astype(jnp.float32), piece(X) * step
+
+    root, stationarity = layout.sweep(measure)
+    stationarity += jnp.sum((slopes.y / jnp.mean(d**2)) ** 2)
+    return Iterate(point, value, slopes, root, stationarity, sensitivity, noise)
+
+
+def blank(point: Point) -> Iterate:
+    """A placeholder, for a loop that has yet to evaluate `point`."""
+    zero, root = jnp.zeros((), point.W.dtype), jnp.zeros(point.W.shape, jnp.float32)
+    return Iterate(point, zero, jax.tree.map(jnp.zeros_like, point), root, zero, zero, zero)
+
+
+def select(problem: Problem, condition: Array, new: Iterate, old: Iterate) -> Iterate:
+    """`new` if `condition`, else `old`."""
+    chosen = jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+    W, X, root = problem.layout.select(condition, *((i.point.W, i.X, i.root) for i in (new, old)))
+    return chosen._replace(
+        point=Point(chosen.point.y, W), gradient=Point(chosen.gradient.y, X), root=root
+    )
 
 
 def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
     """The projection of point + length * direction."""
-    W = penalty.project(point.W + length * direction.W, problem.rho)
+    W = problem.layout.map(
+        lambda piece: penalty.project(
+            piece(point.W) + length * piece(direction.W).astype(length.dtype), piece(problem.rho)
+        )
+    )
     return Point(point.y + length * direction.y, W)
 
 
@@ -73,16 +106,10 @@ def barzilai_borwein(a: Array, b: Array, smallest: Array | float, largest: Array
     return jnp.where(b < 0, jnp.clip(-a / b, smallest, largest), largest)
 
 
-def metric_root(problem: Problem, X: Array) -> Array:
-    """sqrt(X_ii X_jj): the root of the Hessian's diagonal, within a factor of two."""
-    return problem.layout.outer(jnp.sqrt(problem.layout.diag(X)))
-
-
-def stationarity(problem: Problem, iterate: Iterate) -> Array:
-    """The first-order gain of a scaled projected gradient step: a cheap stand-in for the gap."""
-    X, W = iterate.X, iterate.point.W
-    step = penalty.project(W + X / metric_root(problem, X) ** 2, problem.rho) - W
-    total = problem.layout.total(X * step)
-    if problem.rows is not None:
-        total += jnp.sum((iterate.gradient.y / jnp.mean(problem.layout.diag(X))) ** 2)
-    return total
+def on_support(
+    problem: Problem, iterate: Iterate, alpha: Array | float, piece: Piece
+) -> tuple[Array, Array]:
+    """Where a scaled gradient step of length alpha ends on the boundary of the box; and the step."""
+    root = piece(iterate.root).astype(iterate.X.dtype)
+    step = alpha * piece(iterate.X) / root**2
+    return penalty.binds(piece(iterate.point.W), step, piece(problem.rho)), step

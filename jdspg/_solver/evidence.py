@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from . import dual, penalty
+from . import dual
 from .dual import Iterate
 from .problem import Problem
 
@@ -25,7 +25,7 @@ def infeasible(problem: Problem, iterate: Iterate, stalled: Array | bool = False
         return jnp.bool(False)
     layout, (y, W) = problem.layout, iterate.point
     bounded = jnp.where(jnp.isinf(problem.rho), 0, problem.C + W)
-    K = jnp.sqrt(layout.total(bounded**2)) + problem.eps * jnp.sum(abs(y))
+    K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.eps * jnp.sum(abs(y))
     gain, rounding = jnp.sum(problem.b * y), 8 * problem.eps * jnp.sum(abs(problem.b * y))
     size = jnp.max(abs(problem.b))  # Tr X is at least about this, as the rows have unit norm
     vast = jnp.where(stalled, problem.eps ** (-1 / 3), problem.eps**-0.5)
@@ -35,15 +35,14 @@ def infeasible(problem: Problem, iterate: Iterate, stalled: Array | bool = False
     return (gain - rounding > vast * K * size) | (K + loss < singular * trace)
 
 
-def unbounded(problem: Problem, X: Array) -> tuple[Array, Array]:
+def unbounded(problem: Problem, X: Array, cost: Array) -> tuple[Array, Array]:
     """Whether the definite X is a direction of endless descent: strictly, and up to rounding.
 
-    Along a semidefinite D with A(D) = 0 and Tr(C D) + sum rho |D| <= 0, -logdet falls for ever.
+    Along a semidefinite D with A(D) = 0 and cost Tr(C D) + sum rho |D| <= 0, -logdet falls for ever.
     """
     layout = problem.layout
     trace = jnp.sum(layout.diag(X))
-    cost = layout.total(problem.C * X + penalty.terms(X, problem.rho))
-    rounding = 8 * problem.eps * layout.total(abs(problem.C * X))
+    rounding = 8 * problem.eps * layout.sum(lambda piece: abs(piece(problem.C) * piece(X)))
     drift = 0 if problem.rows is None else jnp.max(abs(problem.rows.apply(X)))
     strict = cost + rounding + drift * problem.eps ** (-1 / 3) < 0
     return strict, jnp.maximum(cost, drift) < problem.eps**0.6 * trace

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .dual import Iterate, difference
+from .._linalg.layout import Layout, Piece
 from .problem import Point, Problem
 
 # With the preconditioner, one pair does as well as six on well-posed problems, and every pair costs
@@ -18,79 +19,110 @@ PAIRS_WITH_CONSTRAINTS = 6
 
 
 class History(NamedTuple):
-    """A ring of steps, and of the drops in the gradient over them."""
+    """Steps, and the drops in the gradient over them: one pair, or a ring along a leading axis."""
 
     steps: Point
     drops: Point
     newest: Array
     usable: Array
 
+    @property
+    def is_ring(self) -> bool:
+        return self.steps.W.ndim == 2
+
+
+class Lazy(NamedTuple):
+    """A `Point` whose W is computed piece by piece where it is used, not stored."""
+
+    y: Array
+    W: Callable[[Piece], Array]
+
+
+def dtype(problem: Problem) -> np.dtype:
+    """A direction needs few digits, so large problems save the memory traffic."""
+    return problem.C.dtype if problem.n <= LARGEST_SIZE_FOR_MANY else np.dtype(np.float32)
+
 
 def empty(problem: Problem) -> History:
-    capacity = 1 if problem.rows is None else PAIRS_WITH_CONSTRAINTS
-    capacity = MANY_PAIRS if problem.n <= LARGEST_SIZE_FOR_MANY else capacity
-    blank = Point(*(jnp.zeros((capacity, *v.shape), v.dtype) for v in (problem.b, problem.C)))
+    ring = () if problem.rows is None else (PAIRS_WITH_CONSTRAINTS,)
+    ring = (MANY_PAIRS,) if problem.n <= LARGEST_SIZE_FOR_MANY else ring
+    y = jnp.zeros(ring + problem.b.shape, problem.b.dtype)
+    blank = Point(y, jnp.zeros(ring + problem.C.shape, dtype(problem)))
     return History(blank, blank, jnp.int32(0), jnp.int32(0))
 
 
-def remember(history: History, old: Iterate, new: Iterate, keep: Array, age: Array) -> History:
-    """Add the pair from `old` to `new`, or forget everything unless `keep`."""
+def remember(history: History, step: Point, drop: Point, keep: Array, age: Array) -> History:
+    """Add a pair, or forget everything unless `keep`."""
+    if not history.is_ring:
+        return History(step, drop, history.newest, keep.astype(jnp.int32))
     capacity = len(history.steps.W)
     slot = (history.newest + 1) % capacity
-
-    def store(ring: Point, vector: Point) -> Point:
-        return jax.tree.map(
-            lambda r, v: lax.dynamic_update_index_in_dim(r, v, slot, 0), ring, vector
-        )
-
-    usable = jnp.minimum(history.usable + 1, jnp.where(age < STEPS_WITH_ONE_PAIR, 1, capacity))
-    return History(
-        store(history.steps, difference(new.point, old.point)),
-        store(history.drops, difference(old.gradient, new.gradient)),
-        slot,
-        jnp.where(keep, usable, 0),
+    steps, drops = jax.tree.map(
+        lambda ring, vector: lax.dynamic_update_index_in_dim(ring, vector, slot, 0),
+        history[:2],
+        (step, drop),
     )
+    usable = jnp.minimum(history.usable + 1, jnp.where(age < STEPS_WITH_ONE_PAIR, 1, capacity))
+    return History(steps, drops, slot, jnp.where(keep, usable, 0))
 
 
 def direction(
-    problem: Problem,
+    layout: Layout,
     history: History,
     gradient: Point,
-    free: Array,
-    first_guess: Callable[[Point], Point],
-) -> Point:
+    free: Callable[[Piece], Array],
+    first_guess: Callable[[Lazy], Lazy],
+) -> Lazy:
     """The two-loop recursion. Only the free entries of the result mean anything."""
+
+    def lazy(vector: Point) -> Lazy:
+        return Lazy(vector.y, lambda piece: jnp.where(free(piece), piece(vector.W), 0))
+
+    def stored(vector: Lazy) -> Point:
+        return Point(vector.y, layout.map(vector.W))
+
+    def inner(a: Lazy, *others: Lazy) -> list[Array]:
+        sums = layout.sum(lambda piece: [a.W(piece) * b.W(piece) for b in others])
+        return [jnp.sum(a.y * b.y) + s.astype(a.y.dtype) for b, s in zip(others, sums, strict=True)]
+
+    def add(a: Lazy, factor: Array, b: Lazy) -> Lazy:
+        # The pair of a failed search may hold NaN, which a zero factor must not let through.
+        def combine(u: Array, v: Array) -> Array:
+            return jnp.where(factor == 0, u, u + factor.astype(u.dtype) * v)
+
+        return Lazy(combine(a.y, b.y), lambda piece: combine(a.W(piece), b.W(piece)))
+
+    def backward(step: Lazy, drop: Lazy, q: Lazy) -> tuple[Lazy, Array]:
+        curvature, along = inner(step, drop, q)
+        usable = (curvature > 0) & (history.usable > 0)
+        saved = jnp.where(usable, jnp.stack([1 / curvature, along / curvature]), 0)
+        return add(q, -saved[1], drop), saved
+
+    def forward(step: Lazy, drop: Lazy, q: Lazy, saved: Array) -> Lazy:
+        return add(q, jnp.where(saved[0] > 0, saved[1] - saved[0] * inner(drop, q)[0], 0), step)
+
+    if not history.is_ring:
+        step, drop = lazy(history.steps), lazy(history.drops)
+        q, saved = backward(step, drop, lazy(gradient))
+        return forward(step, drop, first_guess(q), saved)
+
     capacity = len(history.steps.W)
 
-    def masked(vector: Point) -> Point:
-        return Point(vector.y, jnp.where(free, vector.W, 0))
-
-    def pair(age: Array) -> tuple[Point, Point]:
-        slot = (history.newest - age + capacity) % capacity
+    def pair(age: Array) -> tuple[Lazy, Lazy]:
+        slot = (history.newest - age) % capacity
         step, drop = jax.tree.map(
-            lambda ring: lax.dynamic_index_in_dim(ring, slot, keepdims=False), history[:2]
+            lambda ring: lax.dynamic_index_in_dim(ring, slot, 0, False), history[:2]
         )
-        return masked(step), masked(drop)
+        return lazy(step), lazy(drop)
 
-    def add(vector: Point, factor: Array, other: Point) -> Point:
-        return jax.tree.map(lambda v, o: v + factor * o, vector, other)
+    def older(age: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
+        q, saved = backward(*pair(age), lazy(state[0]))
+        return stored(q), lax.dynamic_update_index_in_dim(state[1], saved, age, 0)
 
-    def backward(age: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
-        q, saved = state
-        step, drop = pair(age)
-        curvature = problem.inner(step, drop)
-        weight = jnp.where((curvature > 0) & (age < history.usable), 1 / curvature, 0)
-        share = weight * problem.inner(step, q)
-        return add(q, -share, drop), saved.at[age].set(jnp.stack([weight, share]))
+    def newer(index: Array, q: Point) -> Point:
+        age = history.usable - 1 - index
+        return stored(forward(*pair(age), lazy(q), table[age]))
 
-    def forward(index: Array, q: Point) -> Point:
-        age = count - 1 - index
-        step, drop = pair(age)
-        return add(q, saved[age, 1] - saved[age, 0] * problem.inner(drop, q), step)
-
-    # A static count lets XLA fuse the single pair with its neighbours.
-    count = 1 if capacity == 1 else history.usable
-    unroll = True if capacity == 1 else None
-    saved = jnp.zeros((capacity, 2), gradient.W.dtype)
-    q, saved = lax.fori_loop(0, count, backward, (masked(gradient), saved), unroll=unroll)
-    return lax.fori_loop(0, count, forward, first_guess(q), unroll=unroll)
+    table = jnp.zeros((capacity, 2), gradient.y.dtype)
+    point, table = lax.fori_loop(0, history.usable, older, (gradient, table))
+    return lazy(lax.fori_loop(0, history.usable, newer, stored(first_guess(lazy(point)))))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solution import Progress, Status
-from . import certificate, dual, evidence
+from . import certificate, evidence
 from .certificate import Certificate
 from .dual import Iterate
 from .problem import Data, Point, Problem
@@ -36,9 +36,7 @@ class Method(Protocol):
     def init(self, problem: Problem, iterate: Iterate) -> Any:
         """The method's memory."""
 
-    def step(
-        self, problem: Problem, iterate: Iterate, memory: Any, stationarity: Array
-    ) -> tuple[Iterate, Any, Array]:
+    def step(self, problem: Problem, iterate: Iterate, memory: Any) -> tuple[Iterate, Any, Array]:
         """The next iterate and memory, and whether the method can do no more."""
 
     def stop(self, problem: Problem, iterate: Iterate) -> Array:
@@ -64,7 +62,6 @@ class State(NamedTuple):
     iterate: Iterate
     memory: Any
     iterations: Array
-    stationarity: Array
     records: Records
     stalled: Array
 
@@ -77,24 +74,22 @@ class Outcome(NamedTuple):
 
 
 def init(method: Method, problem: Problem, iterate: Iterate, iterations: Array) -> State:
-    stationarity = dual.stationarity(problem, iterate)
-    records = Records(iterate.value, stationarity, jnp.int32(0))
+    records = Records(iterate.value, iterate.stationarity, jnp.int32(0))
     memory = method.init(problem, iterate)
-    return State(iterate, memory, iterations, stationarity, records, jnp.bool(False))
+    return State(iterate, memory, iterations, records, jnp.bool(False))
 
 
 def step(method: Method, problem: Problem, state: State) -> State:
-    iterate, memory, stuck = method.step(problem, state.iterate, state.memory, state.stationarity)
-    stationarity = dual.stationarity(problem, iterate)
+    iterate, memory, stuck = method.step(problem, state.iterate, state.memory)
     higher = iterate.value > state.records.value + 4 * iterate.noise
-    flatter = stationarity < 0.9 * state.records.stationarity
+    flatter = iterate.stationarity < 0.9 * state.records.stationarity
     records = Records(
         jnp.where(higher, iterate.value, state.records.value),
-        jnp.where(flatter, stationarity, state.records.stationarity),
+        jnp.where(flatter, iterate.stationarity, state.records.stationarity),
         jnp.where(higher | flatter, 0, state.records.idle + 1),
     )
     stalled = stuck | (records.idle > method.patience + state.iterations // 4)
-    return State(iterate, memory, state.iterations + 1, stationarity, records, stalled)
+    return State(iterate, memory, state.iterations + 1, records, stalled)
 
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
@@ -135,7 +130,7 @@ def run(
         state, threshold, _, _ = carry
 
         def unfinished(state: State) -> Array:
-            promising = ~goal.own_rule & (state.stationarity < threshold)
+            promising = ~goal.own_rule & (state.iterate.stationarity < threshold)
             return (stop(method, problem, goal, state) == RUNNING) & ~promising
 
         state = lax.while_loop(unfinished, advance, state)
@@ -145,7 +140,7 @@ def run(
         status = jnp.where(proved, Status.CONVERGED.value, status)
         # The gap falls in proportion to stationarity, which predicts when to look again.
         shortfall = jnp.clip(jnp.nan_to_num(target / proof.bound), *RECHECK)
-        return state, state.stationarity * shortfall, proof, status
+        return state, state.iterate.stationarity * shortfall, proof, status
 
     first = init(method, problem, start, iterations), target, certificate.blank(problem)
     state, _, proof, status = lax.while_loop(

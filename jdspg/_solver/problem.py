@@ -13,7 +13,6 @@ from jax import Array
 from .._constraints import algebra
 from .._constraints.public import Constraints
 from .._linalg import kernel
-from .._linalg.dense import symmetrize
 from .._linalg.layout import Layout
 from .rows import Rows, power_of_two
 
@@ -52,20 +51,25 @@ class Problem(NamedTuple):
         return float(jnp.finfo(self.C.dtype).eps)
 
     def inner(self, a: Point, b: Point) -> Array:
-        return jnp.sum(a.y * b.y) + self.layout.total(a.W * b.W)
+        return jnp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
     def to_user_value(self, value: Array) -> Array:
         return self.mu * (value + jnp.sum(2 * jnp.log(self.scale) - jnp.log(self.mu)))
 
 
-def unscaled(data: Data, layout: Layout) -> Problem:
+def unscaled(data: Data, pure_xla: bool) -> Problem:
     """The problem with only mu divided out."""
-    C, rho, mu, constraints = data
+    return _rescaled(data, kernel.make_layout(len(data.C), pure_xla), jnp.ones_like(data.C[0]))
+
+
+def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
+    inverse, constraints = 1 / scale, data.constraints
+    C, rho = layout.map(lambda piece: [piece.pack(M) * piece.outer(inverse) for M in data[:2]])
     rows, b = None, jnp.zeros(0, C.dtype)
     if constraints is not None:
-        b = constraints.b / mu
-        rows = Rows(constraints, layout, jnp.ones(layout.rows.shape, C.dtype), jnp.ones_like(b))
-    return Problem(layout, layout.pack(C), layout.pack(rho), rows, b, mu, jnp.ones_like(C[0]))
+        b = constraints.b / data.mu
+        rows = Rows(constraints, layout, layout.outer(inverse), jnp.ones_like(b))
+    return Problem(layout, C, rho, rows, b, data.mu, scale)
 
 
 def equilibrated(data: Data, pure_xla: bool) -> Problem:
@@ -74,17 +78,14 @@ def equilibrated(data: Data, pure_xla: bool) -> Problem:
     # Without constraints, X is block diagonal over the components of |C| > rho.
     linked = abs(C) > rho if constraints is None else None
     layout = kernel.make_layout(len(C), pure_xla, linked)
-    problem = unscaled(data, layout)
-
     variance = jnp.diagonal(C) + jnp.diagonal(rho)
     size = jnp.where(variance > 0, variance, jnp.max(abs(variance)))
     scale = power_of_two(jnp.sqrt(jnp.where(size > 0, size, 1)))
-    gain = layout.outer(1 / scale)
-    problem = problem._replace(C=problem.C * gain, rho=problem.rho * gain, scale=scale)
+    problem = _rescaled(data, layout, scale)
     if problem.rows is None:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
-    rows = problem.rows.weighted(jnp.where(jnp.isinf(problem.rho), 0, gain)).normalized()
+    rows = problem.rows.weighted(jnp.isfinite(problem.rho)).normalized()
     return problem._replace(rows=rows, b=problem.b * rows.scale)
 
 
@@ -92,21 +93,19 @@ def from_user_point(problem: Problem, y: Array, W: Array) -> Point:
     layout, rows = problem.layout, problem.rows
     gain = layout.outer(1 / problem.scale)
     if rows is None:
-        return Point(y, layout.pack(symmetrize(W)) * gain)
-    return Point(y / rows.scale, (layout.pack(symmetrize(W)) - _dropped(rows, y)) * gain)
+        return Point(y, layout.pack(W) * gain)
+    return Point(y / rows.scale, (layout.pack(W) - _dropped(rows, y)) * gain)
 
 
 def to_user_point(problem: Problem, point: Point, C: Array) -> tuple[Array, Array]:
-    layout, rows = problem.layout, problem.rows
-    y, W = point.y, point.W * layout.outer(problem.scale)
-    if rows is not None:
-        y = y * rows.scale
-        W = W + _dropped(rows, y)
-    return y, layout.unpack(W, between_blocks=-C)
+    layout, rows, scale = problem.layout, problem.rows, problem.scale
+    y = point.y if rows is None else point.y * rows.scale
+    W = point.W if rows is None else point.W + _dropped(rows, y) * layout.outer(1 / scale)
+    return y, layout.unpack(W, scale, between_blocks=-C)
 
 
 def to_user_precision(problem: Problem, X: Array) -> Array:
-    return problem.layout.unpack(X * problem.layout.outer(1 / problem.scale) * problem.mu)
+    return problem.layout.unpack(X, 1 / problem.scale) * problem.mu
 
 
 def _dropped(rows: Rows, y: Array) -> Array:

@@ -64,7 +64,7 @@ class Parts(NamedTuple):
         return 100 + 4 * self.options.M
 
     def prepare(self, data: Data) -> Problem:
-        return unscaled(data, kernel.make_layout(len(data.C), self.options.pure_xla))
+        return unscaled(data, self.options.pure_xla)
 
     def preferred_start(self, problem: Problem) -> Point | None:
         return Point(jnp.zeros_like(problem.b), jnp.zeros_like(problem.C))
@@ -79,7 +79,7 @@ class Parts(NamedTuple):
         return jnp.maximum(jnp.max(abs(y), initial=0), jnp.max(abs(W))) <= self.options.epsilon
 
     def step(
-        self, problem: Problem, iterate: Iterate, memory: Memory, stationarity: Array
+        self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         options = self.options
         direction = search_direction(problem, iterate, memory.alpha)
@@ -106,25 +106,20 @@ def step_bound(problem: Problem, point: Point, direction: Point, tau: float) -> 
 def line_search(
     problem: Problem, iterate: Iterate, direction: Point, bound: Array, past: Array, options: DSPG
 ) -> tuple[Iterate, Array]:
-    """Steps 3a and 3b. If no trial passes, the last one is the point itself."""
+    """Steps 3a and 3b: the next iterate, and whether any trial passed."""
     slope = problem.inner(iterate.gradient, direction)
 
     def attempt(state: tuple) -> tuple:
         _, length, _, trials = state
-        last = trials == MAX_TRIALS
-        along = jax.tree.map(lambda d: jnp.where(last, 0, length * d), direction)
-        trial = dual.evaluate(
-            problem, dual.advance(problem, iterate.point, jnp.ones_like(length), along)
-        )
+        trial = dual.evaluate(problem, dual.advance(problem, iterate.point, length, direction))
         accepted = trial.value >= jnp.min(past) + options.gamma * length * slope
         peak = length * slope / (2 * (length * slope - (trial.value - iterate.value)))
         factor = jnp.clip(jnp.nan_to_num(peak), options.sigma_1, options.sigma_2)
-        return trial, length * factor, accepted & ~last, trials + 1
+        return trial, length * factor, accepted, trials + 1
 
-    new, _, accepted, _ = lax.while_loop(
-        lambda state: ~state[2] & (state[3] <= MAX_TRIALS), attempt, (iterate, bound, False, 0)
-    )
-    return new, accepted
+    first = jax.tree.map(jnp.zeros_like, iterate), bound, False, 0
+    trial, _, accepted, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < MAX_TRIALS), attempt, first)
+    return dual.select(problem, accepted, trial, iterate), accepted
 
 
 def spectral_step(problem: Problem, old: Iterate, new: Iterate, options: DSPG) -> Array:

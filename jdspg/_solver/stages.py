@@ -9,7 +9,6 @@ descent. A feasible first point makes the first stage the last.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,19 +37,21 @@ class Stage(NamedTuple):
 
 def _unit(problem: Problem) -> Array:
     """The diagonal that the shift multiplies: the identity, in the variables' own units."""
-    size = abs(problem.C + problem.rho)
-    fallback = jnp.max(problem.layout.diag(size))
-    size = jnp.where(size > 0, size, jnp.where(fallback > 0, fallback, 1))
-    return jnp.where(problem.layout.on_diagonal, size, 0)
+    size = abs(problem.layout.diag(problem.C) + problem.layout.diag(problem.rho))
+    return jnp.where(size > 0, size, jnp.where(jnp.max(size) > 0, jnp.max(size), 1))
+
+
+def _trace(problem: Problem, X: Array) -> Array:
+    return jnp.sum(problem.layout.diag(X) * _unit(problem))
 
 
 def _norm(problem: Problem, X: Array) -> Array:
-    scaled = X * problem.layout.outer(jnp.sqrt(problem.layout.diag(_unit(problem))))
-    return jnp.sqrt(problem.layout.total(scaled**2))
+    d = jnp.sqrt(_unit(problem))
+    return jnp.sqrt(problem.layout.sum(lambda piece: (piece(X) * piece.outer(d)) ** 2))
 
 
 def _shifted(problem: Problem, shift: Array) -> Problem:
-    return problem._replace(C=problem.C + shift * _unit(problem))
+    return problem._replace(C=problem.C.at[problem.layout.diagonal].add(shift * _unit(problem)))
 
 
 def is_feasible(problem: Problem, iterate: Iterate) -> Array:
@@ -63,7 +64,7 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     previous, first = stage.outcome.iterate, stage.count == 0
     norm = _norm(problem, previous.X)
     # Tr X / |X|^2 is at least Z's smallest eigenvalue, and close to it when that matters.
-    room = problem.layout.total(previous.X * _unit(problem)) / norm**2
+    room = _trace(problem, previous.X) / norm**2
     guess = jnp.where(first, 0, jnp.maximum(stage.shift - 0.9 * room, 0))
 
     def attempt(state: tuple) -> tuple:
@@ -83,9 +84,12 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     )[:3]
 
 
-def _judge(problem: Problem, outcome: Outcome, last: Array) -> Array:
+def _judge(problem: Problem, outcome: Outcome, shift: Array, last: Array) -> Array:
     """The status after a shifted stage."""
-    strict, nearly = evidence.unbounded(problem, outcome.certificate.X)
+    X = outcome.certificate.X
+    strict, nearly = evidence.unbounded(
+        problem, X, outcome.certificate.cost - shift * _trace(problem, X)
+    )
     exhausted = problem.eps * _norm(problem, outcome.iterate.X) > TRUST / MAX_GROWTH
     nearly |= exhausted & (outcome.status == Status.CONVERGED.value)
     # A penalty too small for this dtype to resolve may well bound the problem.
@@ -117,12 +121,14 @@ def run(
         )
         shifted, done = _shifted(problem, shift), stage.outcome.iterations
         outcome = loop.run(method, shifted, stage_goal, iterate, done, callback)
-        verdict = _judge(problem, outcome, ~found | (stage.count >= MAX_STAGES))
-        status = jnp.where(feasible, outcome.status, verdict)
+        last = ~found | (stage.count >= MAX_STAGES)
+        status = lax.cond(
+            feasible, lambda: outcome.status, lambda: _judge(problem, outcome, shift, last)
+        )
         return Stage(outcome._replace(status=status), shift, stage.count + 1)
 
     zero = jnp.zeros_like(problem.mu)
-    blank = Iterate(point, zero, jax.tree.map(jnp.zeros_like, point), zero, zero)
+    blank = dual.blank(point)
     first = Stage(
         Outcome(blank, certificate.blank(problem), jnp.int32(0), status), zero, jnp.int32(0)
     )
@@ -131,7 +137,7 @@ def run(
     # A solve that ends while C is shifted has a primal point, but no lower bound.
     proof = outcome.certificate
     proof = proof._replace(
-        objective=proof.objective - shift * problem.layout.total(proof.X * _unit(problem)),
+        objective=proof.objective - shift * _trace(problem, proof.X),
         gap=jnp.where(shift > 0, jnp.inf, proof.gap),
     )
     return outcome._replace(certificate=proof)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg import kernel
-from . import dual, lbfgs, penalty
+from .._linalg.layout import Piece
+from . import dual, lbfgs
 from .dual import Iterate
 from .problem import Data, Point, Problem, equilibrated
 from .rows import InverseGram, empty_gram, inverse_gram
@@ -81,17 +82,16 @@ class Parts(NamedTuple):
         return jnp.bool(False)
 
     def step(
-        self, problem: Problem, iterate: Iterate, memory: Memory, stationarity: Array
+        self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         steps, alpha, history, preconditioner, failed = memory
-        root = dual.metric_root(problem, iterate.X)
         preconditioner = lax.cond(
             (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
-            lambda: build_preconditioner(problem, iterate.point, root),
+            lambda: build_preconditioner(problem, iterate),
             lambda: preconditioner,
         )
-        direction = search_direction(problem, iterate, root, alpha, history, preconditioner)
-        coarse = ~failed & float32_suffices(problem, iterate, stationarity)
+        direction = search_direction(problem, iterate, alpha, history, preconditioner)
+        coarse = ~failed & float32_suffices(problem, iterate)
         found = line_search(problem, iterate, direction, coarse)
         # The best length along this direction was about `ratio`; 1 would have been ideal.
         ratio = dual.barzilai_borwein(
@@ -99,72 +99,112 @@ class Parts(NamedTuple):
         )
         alpha = jnp.where(found.accepted, alpha * jnp.sqrt(ratio), 1)
         # After a failure the history is empty, so the next step is a plain spectral one.
-        history = lbfgs.remember(history, iterate, found.iterate, found.accepted, steps)
+        history = lbfgs.remember(history, found.step, found.drop, found.accepted, steps)
         memory = Memory(steps + 1, alpha, history, preconditioner, ~found.accepted)
-        return found.iterate, memory, failed & ~found.accepted
+        return (
+            dual.select(problem, found.accepted, found.iterate, iterate),
+            memory,
+            failed & ~found.accepted,
+        )
 
 
-def build_preconditioner(problem: Problem, point: Point, root: Array) -> Preconditioner:
-    space = kernel.leading_space(problem.layout, dual.slack_matrix(problem, point) * root)
-    gram = None if problem.rows is None else inverse_gram(problem.rows.weighted(root))
+def build_preconditioner(problem: Problem, iterate: Iterate) -> Preconditioner:
+    Z, root = dual.slack_matrix(problem, iterate.point), iterate.root
+    scaled = problem.layout.map(lambda piece: piece(Z).astype(root.dtype) * piece(root))
+    space = kernel.leading_space(problem.layout, scaled)
+    gram = (
+        None if problem.rows is None else inverse_gram(problem.rows.weighted(root.astype(Z.dtype)))
+    )
     return Preconditioner(space, gram)
 
 
 def search_direction(
     problem: Problem,
     iterate: Iterate,
-    root: Array,
     alpha: Array,
     history: lbfgs.History,
     preconditioner: Preconditioner,
 ) -> Point:
-    spectral = alpha * iterate.X / root**2
-    free = ~penalty.binds(iterate.point.W, spectral, problem.rho)
+    dtype = lbfgs.dtype(problem)
 
-    def first_guess(q: Point) -> Point:
-        W = kernel.precondition(problem.layout, preconditioner.space, q.W / root) / root
+    def split(piece: Piece) -> tuple[Array, Array]:
+        """The metric's inverse root on the free entries; and the gradient there, else the step."""
+        bound, step = dual.on_support(problem, iterate, alpha, piece)
+        scale = jnp.where(bound, 0, 1 / piece(iterate.root))
+        return scale, jnp.where(bound, step, piece(iterate.X)).astype(dtype)
+
+    scale, mixed = problem.layout.map(split)
+
+    def free(piece: Piece) -> Array:
+        return piece(scale) > 0
+
+    def first_guess(q: lbfgs.Lazy) -> lbfgs.Lazy:
+        V = problem.layout.map(lambda piece: q.W(piece) * piece(scale).astype(dtype))
+        V = kernel.precondition(problem.layout, preconditioner.space, V)
         y = q.y if preconditioner.gram is None else preconditioner.gram(q.y)
-        return Point(alpha * y, alpha * W)
+        return lbfgs.Lazy(
+            alpha * y, lambda piece: alpha.astype(dtype) * piece(V) * piece(scale).astype(dtype)
+        )
 
-    y, W = lbfgs.direction(problem, history, iterate.gradient, free, first_guess)
-    return Point(y, jnp.where(free, W, spectral))
+    gradient = Point(iterate.gradient.y, mixed)
+    y, W = lbfgs.direction(problem.layout, history, gradient, free, first_guess)
+    return Point(
+        y, problem.layout.map(lambda piece: jnp.where(free(piece), W(piece), piece(mixed)))
+    )
 
 
-def float32_suffices(problem: Problem, iterate: Iterate, stationarity: Array) -> Array:
+def float32_suffices(problem: Problem, iterate: Iterate) -> Array:
     noise = dual.FLOAT32_EPS * iterate.sensitivity
     available = problem.layout.host and problem.eps < dual.FLOAT32_EPS
-    return available & (noise < MAX_COARSE_NOISE) & (stationarity > COARSE_MARGIN * noise**2)
+    return (
+        available & (noise < MAX_COARSE_NOISE) & (iterate.stationarity > COARSE_MARGIN * noise**2)
+    )
 
 
 class Search(NamedTuple):
     iterate: Iterate
+    step: Point  # s1
+    drop: Point  # -s2
     length: Array
-    slope: Array  # s1 . gradient, for the step s1 that was taken
+    slope: Array  # s1 . gradient
     curvature: Array  # s1 . s2
     accepted: Array
     trials: Array
 
 
 def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Array) -> Search:
-    """Backtrack along the projected arc. If no trial passes, the last one is the point itself."""
+    """Backtrack along the projected arc."""
 
     def attempt(search: Search) -> Search:
-        length, last = search.length * BACKTRACK, search.trials == MAX_TRIALS
-        along = jax.tree.map(lambda d: jnp.where(last, 0, d), direction)
-        point = dual.advance(problem, iterate.point, length, along)
-        trial = dual.evaluate(problem, point, coarse & ~last)
-        step = dual.difference(point, iterate.point)
-        slope = problem.inner(step, iterate.gradient)
-        curvature = problem.inner(step, dual.difference(trial.gradient, iterate.gradient))
+        length = search.length * BACKTRACK
+        point = dual.advance(problem, iterate.point, length, direction)
+        trial = dual.evaluate(problem, point, coarse)
+        step, drop, slope, curvature = secant(problem, iterate, trial)
         # Near the optimum the change in g drowns in rounding long before the gradient does. The
         # trapezoid rule on the slopes then stands in for it.
         change, noise = trial.value - iterate.value, 4 * (iterate.noise + trial.noise)
         gain = jnp.where(abs(change) > noise, change, slope + curvature / 2)
         definite = jnp.isfinite(trial.value) & (trial.noise < jnp.maximum(1, 4 * iterate.noise))
         accepted = definite & (slope > 0) & (gain >= SUFFICIENT_INCREASE * slope)
-        return Search(trial, length, slope, curvature, accepted, search.trials + 1)
+        return Search(trial, step, drop, length, slope, curvature, accepted, search.trials + 1)
 
     zero = jnp.zeros_like(iterate.value)
-    blank = jax.tree.map(jnp.zeros_like, iterate)
-    first = Search(blank, zero + 1 / BACKTRACK, zero, zero, jnp.bool(False), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
+    blank, still = jax.tree.map(jnp.zeros_like, (iterate, direction))
+    first = Search(
+        blank, still, still, zero + 1 / BACKTRACK, zero, zero, jnp.bool(False), jnp.int32(0)
+    )
+    return lax.while_loop(lambda s: ~s.accepted & (s.trials < MAX_TRIALS), attempt, first)
+
+
+def secant(problem: Problem, old: Iterate, new: Iterate) -> tuple[Point, Point, Array, Array]:
+    """s1, -s2, s1 . gradient and s1 . s2, in one pass."""
+    dtype = lbfgs.dtype(problem)
+
+    def compare(piece: Piece) -> tuple:
+        step, drop = piece(new.point.W) - piece(old.point.W), piece(old.X) - piece(new.X)
+        return (step.astype(dtype), drop.astype(dtype)), (step * piece(old.X), step * drop)
+
+    (step, drop), (slope, bend) = problem.layout.sweep(compare)
+    dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
+    slope, bend = slope + jnp.sum(dy * old.gradient.y), bend + jnp.sum(dy * drop_y)
+    return Point(dy, step), Point(drop_y, drop), slope, -bend
