@@ -29,7 +29,6 @@ FLOAT64_EPS = float(jnp.finfo(jnp.float64).eps)
 
 class Certificate(NamedTuple):
     X: Array
-    cost: Array  # Tr(C X) + sum rho |X|
     objective: Array
     gap: Array
     bound: Array  # on the size of each part of the gap together, rounding included
@@ -44,7 +43,6 @@ def blank(problem: Problem) -> Certificate:
     unknown = jnp.full_like(problem.mu, jnp.inf)
     return Certificate(
         jnp.zeros_like(problem.C),
-        unknown,
         unknown,
         unknown,
         unknown,
@@ -74,9 +72,7 @@ def certify(problem: Problem, iterate: Iterate, tol: Array, repair: Array | bool
         bound + slack + abs(drift),
         jnp.where(irreproducible > REPRODUCIBLE_GAP * problem.n, irreproducible, 0),
     )
-    return Certificate(
-        X, cost, cost - logdet, divergence + slack + drift, bound, residual, violation
-    )
+    return Certificate(X, cost - logdet, divergence + slack + drift, bound, residual, violation)
 
 
 def sparse_primal(problem: Problem, iterate: Iterate) -> Array:

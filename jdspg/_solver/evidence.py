@@ -1,48 +1,97 @@
 """Proofs that a problem has no solution, read off iterates that run away."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from . import dual
+from .._linalg.layout import Piece
+from . import dual, separation
 from .dual import Iterate
-from .problem import Problem
+from .problem import Point, Problem
 
 # Constraints that allow only matrices with lambda_min / trace below this admit no definite X.
 SINGULAR = 1e-15
+# A proof of infeasibility is sought once X is known to be this much larger than b.
+SUSPICIOUS_SIZE = 10.0
 
 
-def infeasible(problem: Problem, iterate: Iterate, stalled: Array | bool = False) -> Array:
-    """Whether y shows that no definite X has A(X) = b.
+def _vast(problem: Problem) -> float:
+    """A problem counts as unsolvable when any solution must be this much larger than its data."""
+    return max(problem.eps**-0.5, 1e5)
 
-    Any feasible X vanishes where rho is infinite, so with K the norm of C + W elsewhere,
 
-        lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
+def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """Lower bounds on Tr X / max |b| and on Tr X / lambda_min(X), for every feasible X.
 
-    A large b'y / K therefore forces Tr X to be vast beside b, and a large Tr Z / K forces X to be
-    singular. Once `stalled`, the evidence can grow no further, and less of it is asked for.
+    Such an X vanishes where rho is infinite, so with K the norm of C + W elsewhere,
+    lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
     """
-    if problem.rows is None:
-        return jnp.bool(False)
     layout, (y, W) = problem.layout, iterate.point
     bounded = jnp.where(jnp.isinf(problem.rho), 0, problem.C + W)
     K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.eps * jnp.sum(abs(y))
     gain, rounding = jnp.sum(problem.b * y), 8 * problem.eps * jnp.sum(abs(problem.b * y))
     size = jnp.max(abs(problem.b))  # Tr X is at least about this, as the rows have unit norm
-    vast = jnp.where(stalled, problem.eps ** (-1 / 3), problem.eps**-0.5)
     loss = jnp.where(gain + rounding < 0, -gain / size, 0)
     trace = jnp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
-    singular = jnp.where(stalled, problem.eps**0.5, SINGULAR)
-    return (gain - rounding > vast * K * size) | (K + loss < singular * trace)
+    return (gain - rounding) / (K * size), trace / (K + loss)
 
 
-def unbounded(problem: Problem, X: Array, cost: Array) -> tuple[Array, Array]:
-    """Whether the definite X is a direction of endless descent: strictly, and up to rounding.
+def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
+    """Whether y shows that every X with A(X) = b is vast beside b, or singular.
 
-    Along a semidefinite D with A(D) = 0 and cost Tr(C D) + sum rho |D| <= 0, -logdet falls for ever.
+    Once `stalled`, the evidence of singularity can grow no further, and less of it is asked for.
     """
-    layout = problem.layout
-    trace = jnp.sum(layout.diag(X))
-    rounding = 8 * problem.eps * layout.sum(lambda piece: abs(piece(problem.C) * piece(X)))
-    drift = 0 if problem.rows is None else jnp.max(abs(problem.rows.apply(X)))
-    strict = cost + rounding + drift * problem.eps ** (-1 / 3) < 0
-    return strict, jnp.maximum(cost, drift) < problem.eps**0.6 * trace
+    if problem.rows is None:
+        return jnp.bool(False)
+    size, condition = _growth(problem, iterate)
+    return (size > _vast(problem)) | (condition > jnp.where(stalled, _vast(problem), 1 / SINGULAR))
+
+
+def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
+    """Search near y for a semidefinite U - A'y with b'y > 0 and U on the known zeros."""
+    (y, W), size = iterate.point, jnp.max(abs(problem.b))
+    known = jnp.isinf(problem.rho)
+    homogeneous = problem._replace(C=jnp.zeros_like(W), rho=jnp.where(known, problem.rho, 0))
+    scale = size / jnp.sum(problem.b * y)
+    start = Point(scale * y, jnp.where(known, scale * (problem.C + W), 0))
+
+    def proves(point: Point, D: Array) -> Array:
+        K = jnp.sqrt(problem.layout.dot(D, D)) + problem.eps * jnp.sum(abs(point.y))
+        return jnp.sum(problem.b * point.y) > _vast(problem) * K * size
+
+    return lax.cond(
+        (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
+        lambda: separation.search(homogeneous, start, jnp.bool(True), steps, proves),
+        lambda: jnp.bool(False),
+    )
+
+
+def descent(problem: Problem, D: Array) -> tuple[Array, Array, Array]:
+    """How far the semidefinite D is from a direction of endless descent.
+
+    Along D, -logdet falls for ever if A(D) = 0, D vanishes at the known zeros, and the cost
+    Tr(C D) + sum rho |D| is at most zero. Returns whether the cost is negative by so much that only
+    a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
+    """
+
+    def terms(piece: Piece) -> tuple[Array, Array, Array]:
+        known, linear = jnp.isinf(piece(problem.rho)), piece(problem.C) * piece(D)
+        cost = linear + jnp.where(known, 0, piece(problem.rho)) * abs(piece(D))
+        return cost, abs(linear), jnp.where(known, piece(D), 0) ** 2
+
+    cost, magnitude, drift = problem.layout.sum(terms)
+    drift = jnp.sqrt(drift)
+    if problem.rows is not None:
+        drift += jnp.max(abs(problem.rows.apply(D)))
+    strict = cost + 8 * problem.eps * magnitude + drift * problem.eps**-0.4 < 0
+    trace = jnp.sum(problem.layout.diag(D))
+    return strict, cost / trace, drift / trace
+
+
+def look_for_descent(problem: Problem, point: Point, steps: Array) -> Array:
+    """Search for a direction of strict descent that keeps the constraints."""
+
+    def proves(point: Point, D: Array) -> Array:
+        strict, cost, _ = descent(problem, D)
+        return strict & (cost < -(problem.eps**0.5))
+
+    return separation.search(problem, point, jnp.bool(False), steps, proves)

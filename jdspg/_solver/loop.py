@@ -20,6 +20,9 @@ from .problem import Data, Point, Problem
 RUNNING = -1
 # After a certificate falls short, stationarity must drop by a factor in this range before the next.
 RECHECK = (0.01, 0.5)
+# Under general constraints, the loop also pauses after this many steps and at each doubling of
+# them, to ask whether they can be met at all.
+FIRST_INQUIRY = 32
 
 
 class Method(Protocol):
@@ -128,25 +131,38 @@ def run(
 
     def resume(carry: tuple[State, Array, Certificate, Array]) -> tuple:
         state, threshold, _, _ = carry
+        inquiry = _next_inquiry(problem, state.iterations - iterations) + iterations
 
         def unfinished(state: State) -> Array:
             promising = ~goal.own_rule & (state.iterate.stationarity < threshold)
-            return (stop(method, problem, goal, state) == RUNNING) & ~promising
+            running = stop(method, problem, goal, state) == RUNNING
+            return running & ~promising & (state.iterations < inquiry)
 
         state = lax.while_loop(unfinished, advance, state)
         status = stop(method, problem, goal, state)
         proof = certificate.certify(problem, state.iterate, goal.tol, repair=status != RUNNING)
         proved = ~goal.own_rule & proof.proves(problem, goal.tol)
         status = jnp.where(proved, Status.CONVERGED.value, status)
+        if problem.rows is not None:
+            due = ~proved & ((state.iterations == inquiry) | state.stalled)
+            steps = jnp.where(due, 2 * jnp.maximum(state.iterations, FIRST_INQUIRY), 0)
+            refuted = evidence.look_for_infeasibility(problem, state.iterate, steps)
+            status = jnp.where(refuted, Status.INFEASIBLE.value, status)
         # The gap falls in proportion to stationarity, which predicts when to look again.
         shortfall = jnp.clip(jnp.nan_to_num(target / proof.bound), *RECHECK)
-        return state, state.iterate.stationarity * shortfall, proof, status
+        return state, jnp.fmin(threshold, state.iterate.stationarity * shortfall), proof, status
 
     first = init(method, problem, start, iterations), target, certificate.blank(problem)
     state, _, proof, status = lax.while_loop(
         lambda carry: carry[3] == RUNNING, resume, (*first, jnp.int32(RUNNING))
     )
     return Outcome(state.iterate, proof, state.iterations, status)
+
+
+def _next_inquiry(problem: Problem, steps: Array) -> Array:
+    if problem.rows is None:
+        return jnp.int32(2**30)
+    return jnp.maximum(FIRST_INQUIRY, 1 << (32 - lax.clz(steps)))
 
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:

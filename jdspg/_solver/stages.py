@@ -18,21 +18,30 @@ from .dual import Iterate
 from .loop import RUNNING, Goal, Method, Outcome
 from .problem import Point, Problem
 
-MAX_STAGES = 100
+MAX_STAGES = 200
+MAX_STAGE_STEPS = 300
 MAX_SHIFT_TRIALS = 60
 FIRST_SHIFT, SHIFT_GROWTH = 1 / 16, 4.0
+# The next stage tries to lower the shift by this multiple of the last drop, then backs off.
+BOLDNESS, BACK_OFF = 3.0, 0.7
 # A shifted problem is solved to this gap, which puts X within a constant factor of its optimum.
 STAGE_GAP = 0.2
 # Lowering the shift may multiply the norm of X by this much.
 MAX_GROWTH = 16.0
 # Beyond eps * |X| = this, Z's smallest eigenvalue could be rounding error in C.
 TRUST = 0.1
+# No feasible Z has an eigenvalue margin above the cost of a unit direction. A margin below the
+# first bound counts as none; so does one below the second, once the stages stop converging.
+NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
 
 
 class Stage(NamedTuple):
     outcome: Outcome
     shift: Array
     count: Array
+    earlier: Point  # where the stage before ended
+    drop: Array  # the shift's fall since then
+    margin: Array  # the least upper bound so far on the smallest eigenvalue of a feasible Z
 
 
 def _unit(problem: Problem) -> Array:
@@ -65,13 +74,19 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     norm = _norm(problem, previous.X)
     # Tr X / |X|^2 is at least Z's smallest eigenvalue, and close to it when that matters.
     room = _trace(problem, previous.X) / norm**2
-    guess = jnp.where(first, 0, jnp.maximum(stage.shift - 0.9 * room, 0))
+    # The solution moves with the shift, and following that move makes room for a larger drop.
+    trend = dual.difference(previous.point, stage.earlier)
+    ideal = 0.9 * room + BOLDNESS * stage.drop
+    reach = jnp.minimum(1, stage.shift / ideal)
 
     def attempt(state: tuple) -> tuple:
         shift, _, _, trials = state
-        raised = jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT)
-        shift = jnp.where(trials == 0, guess, jnp.where(first, raised, (shift + stage.shift) / 2))
-        iterate = dual.evaluate(_shifted(problem, shift), previous.point)
+        raised = jnp.where(trials == 0, 0, jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT))
+        share = BACK_OFF ** trials.astype(shift.dtype)
+        shift = jnp.where(first, raised, stage.shift - share * jnp.minimum(ideal, stage.shift))
+        ahead = jnp.where(stage.drop > 0, share * reach * BOLDNESS, 0)
+        point = dual.advance(problem, previous.point, ahead, trend)
+        iterate = dual.evaluate(_shifted(problem, shift), point)
         size = _norm(problem, iterate.X)
         limit = jnp.where(first, problem.n / shift, MAX_GROWTH * norm)
         found = jnp.isfinite(iterate.value) & (size <= limit)
@@ -80,24 +95,29 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     return lax.while_loop(
         lambda state: ~state[2] & (state[3] < MAX_SHIFT_TRIALS),
         attempt,
-        (guess, previous, False, 0),
+        (stage.shift, previous, False, jnp.int32(0)),
     )[:3]
 
 
-def _judge(problem: Problem, outcome: Outcome, shift: Array, last: Array) -> Array:
-    """The status after a shifted stage."""
-    X = outcome.certificate.X
-    strict, nearly = evidence.unbounded(
-        problem, X, outcome.certificate.cost - shift * _trace(problem, X)
-    )
+def _judge(problem: Problem, outcome: Outcome, margin: Array, last: Array) -> tuple[Array, Array]:
+    """The status after a shifted stage, and the new bound on the margin."""
+    strict, cost, drift = evidence.descent(problem, outcome.certificate.X)
+    if problem.rows is not None:
+        strict |= lax.cond(
+            cost < 0,
+            lambda: evidence.look_for_descent(problem, outcome.iterate.point, MAX_STAGE_STEPS),
+            lambda: False,
+        )
+    margin = jnp.fmin(margin, jnp.maximum(cost, drift))
+    centred = outcome.status == Status.CONVERGED.value
     exhausted = problem.eps * _norm(problem, outcome.iterate.X) > TRUST / MAX_GROWTH
-    nearly |= exhausted & (outcome.status == Status.CONVERGED.value)
+    bound = jnp.where(centred, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
+    nearly = (margin < bound) | (exhausted & centred)
     # A penalty too small for this dtype to resolve may well bound the problem.
     faint = jnp.any((problem.rho > 0) & (problem.rho < problem.eps**0.5 * abs(problem.C)))
     status = jnp.where(exhausted | last, Status.STALLED.value, RUNNING)
-    status = jnp.where(outcome.status == Status.MAX_ITER.value, outcome.status, status)
     status = jnp.where(strict | (nearly & ~faint), Status.UNBOUNDED.value, status)
-    return jnp.where(outcome.status == Status.INFEASIBLE.value, outcome.status, status)
+    return jnp.where(outcome.status == Status.INFEASIBLE.value, outcome.status, status), margin
 
 
 def run(
@@ -112,27 +132,33 @@ def run(
 
     def advance(stage: Stage) -> Stage:
         shift, iterate, found = _enter(problem, stage)
-        feasible = shift == 0
+        feasible, done = shift == 0, stage.outcome.iterations
+        # The first stage must also settle whether the constraints can be met.
+        limited = ~feasible & (stage.count > 0)
         stage_goal = Goal(
             tol=jnp.where(feasible, goal.tol, STAGE_GAP / problem.n),
-            max_iter=goal.max_iter,
+            max_iter=jnp.where(
+                limited, jnp.minimum(goal.max_iter, done + MAX_STAGE_STEPS), goal.max_iter
+            ),
             own_rule=goal.own_rule & feasible,
             feasible=feasible,
         )
-        shifted, done = _shifted(problem, shift), stage.outcome.iterations
-        outcome = loop.run(method, shifted, stage_goal, iterate, done, callback)
+        outcome = loop.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
         last = ~found | (stage.count >= MAX_STAGES)
-        status = lax.cond(
-            feasible, lambda: outcome.status, lambda: _judge(problem, outcome, shift, last)
+        status, margin = lax.cond(
+            feasible,
+            lambda: (outcome.status, stage.margin),
+            lambda: _judge(problem, outcome, stage.margin, last),
         )
-        return Stage(outcome._replace(status=status), shift, stage.count + 1)
+        spent = (status == RUNNING) & (outcome.iterations >= goal.max_iter)
+        outcome = outcome._replace(status=jnp.where(spent, Status.MAX_ITER.value, status))
+        earlier, drop = stage.outcome.iterate.point, jnp.maximum(stage.shift - shift, 0)
+        return Stage(outcome, shift, stage.count + 1, earlier, drop, margin)
 
-    zero = jnp.zeros_like(problem.mu)
-    blank = dual.blank(point)
-    first = Stage(
-        Outcome(blank, certificate.blank(problem), jnp.int32(0), status), zero, jnp.int32(0)
-    )
-    outcome, shift, _ = lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
+    zero, count = jnp.zeros_like(problem.mu), jnp.int32(0)
+    blank = Outcome(dual.blank(point), certificate.blank(problem), count, status)
+    first = Stage(blank, zero, count, point, zero, zero + jnp.inf)
+    outcome, shift, *_ = lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
 
     # A solve that ends while C is shifted has a primal point, but no lower bound.
     proof = outcome.certificate

@@ -1,0 +1,58 @@
+"""A direct search for the hyperplane that separates a problem from solvability.
+
+Under general constraints the loop's iterates run away too slowly to prove much: the barrier gets
+ever worse conditioned as they go. This drops the barrier and minimises the squared negative part of
+Z = C + W - A'y, by accelerated projected gradients. It costs an eigendecomposition per step, so it
+runs only on suspicion.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.xla import matmul
+from . import dual, penalty
+from .problem import Point, Problem
+from .rows import inverse_gram
+
+POWER_STEPS = 10
+
+
+def search(
+    problem: Problem,
+    point: Point,
+    hold_b_y: Array,
+    steps: Array,
+    proves: Callable[[Point, Array], Array],
+) -> Array:
+    """Whether `proves(point, negative part of Z)` comes true; b'y stays fixed if `hold_b_y`."""
+    layout, rows, b = problem.layout, problem.rows, problem.b
+    assert rows is not None
+    gram = inverse_gram(rows)
+    normal = jnp.where(hold_b_y, gram(b) / jnp.sum(b * gram(b)), 0)
+
+    def power_step(_: int, v: Array) -> Array:
+        return gram(rows.apply(rows.adjoint(v / jnp.linalg.norm(v))))
+
+    # The gradient's Lipschitz constant is 1 from W, and about 1 from y in the metric of `gram`.
+    v = lax.fori_loop(0, POWER_STEPS, power_step, jnp.cos(jnp.arange(len(b), dtype=b.dtype)))
+    length = 1 / (1 + 1.2 * jnp.fmax(jnp.linalg.norm(v), 1))
+
+    def step(state: tuple) -> tuple:
+        previous, ahead, age, _, count = state
+        values, vectors = jnp.linalg.eigh(layout.unpack(dual.slack_matrix(problem, ahead)))
+        D = layout.pack(matmul(vectors * jnp.maximum(-values, 0)[None, :], vectors.T))
+        dy = -gram(rows.apply(D))
+        y = ahead.y + length * (dy - normal * jnp.sum(b * dy))
+        new = Point(y, penalty.project(ahead.W + length * D, problem.rho))
+        move = dual.difference(new, previous)
+        # Momentum restarts when it points uphill.
+        uphill = layout.dot(D, dual.linear_part(problem, move)) < 0
+        age = jnp.where(uphill, 0, age + 1)
+        further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
+        return new, further, age, proves(ahead, D), count + 1
+
+    first = point, point, jnp.zeros_like(problem.mu), False, 0
+    return lax.while_loop(lambda state: ~state[3] & (state[4] < steps), step, first)[3]
