@@ -12,6 +12,9 @@ from .problem import Point, Problem
 SINGULAR = 1e-15
 # A proof of infeasibility is sought once X is known to be this much larger than b.
 SUSPICIOUS_SIZE = 10.0
+# When this many iterations have found no feasible dual point, it is enough to show that one would
+# be this much larger than the present y.
+LONG_SEARCH, BEYOND_REACH = 1000, 100.0
 
 
 def _vast(problem: Problem) -> float:
@@ -60,12 +63,12 @@ def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> 
 
     return lax.cond(
         (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
-        lambda: separation.search(homogeneous, start, jnp.bool(True), steps, proves),
+        lambda: separation.search(homogeneous, start, True, steps, proves),
         lambda: jnp.bool(False),
     )
 
 
-def descent(problem: Problem, D: Array) -> tuple[Array, Array, Array]:
+def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:
     """How far the semidefinite D is from a direction of endless descent.
 
     Along D, -logdet falls for ever if A(D) = 0, D vanishes at the known zeros, and the cost
@@ -82,16 +85,21 @@ def descent(problem: Problem, D: Array) -> tuple[Array, Array, Array]:
     drift = jnp.sqrt(drift)
     if problem.rows is not None:
         drift += jnp.max(abs(problem.rows.apply(D)))
-    strict = cost + 8 * problem.eps * magnitude + drift * problem.eps**-0.4 < 0
+    strict = (
+        cost + 8 * problem.eps * magnitude + drift * (_vast(problem) if vast is None else vast) < 0
+    )
     trace = jnp.sum(problem.layout.diag(D))
     return strict, cost / trace, drift / trace
 
 
-def look_for_descent(problem: Problem, point: Point, steps: Array) -> Array:
+def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array:
     """Search for a direction of strict descent that keeps the constraints."""
+    beyond_reach = BEYOND_REACH * (1 + jnp.sum(abs(point.y)))
+    vast = jnp.where(iterations > LONG_SEARCH, beyond_reach, _vast(problem))
 
-    def proves(point: Point, D: Array) -> Array:
-        strict, cost, _ = descent(problem, D)
+    def proves(_: Point, D: Array) -> Array:
+        strict, cost, _drift = descent(problem, D, vast)
         return strict & (cost < -(problem.eps**0.5))
 
-    return separation.search(problem, point, jnp.bool(False), steps, proves)
+    steps = jnp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
+    return separation.search(problem, point, False, steps, proves)

@@ -4,6 +4,9 @@ Under general constraints the loop's iterates run away too slowly to prove much:
 ever worse conditioned as they go. This drops the barrier and minimises the squared negative part of
 Z = C + W - A'y, by accelerated projected gradients. It costs an eigendecomposition per step, so it
 runs only on suspicion.
+
+A proof often involves only some of the variables, and the search then creeps towards it. So part
+of the way through, it drops the variables that have faded and goes on with the rest.
 """
 
 from collections.abc import Callable
@@ -18,20 +21,26 @@ from .problem import Point, Problem
 from .rows import inverse_gram
 
 POWER_STEPS = 10
+# A variable has faded when its diagonal entry is below this share of the largest.
+FADED = 0.005
 
 
 def search(
     problem: Problem,
     point: Point,
-    hold_b_y: Array,
+    hold_b_y: bool,
     steps: Array,
     proves: Callable[[Point, Array], Array],
 ) -> Array:
-    """Whether `proves(point, negative part of Z)` comes true; b'y stays fixed if `hold_b_y`."""
+    """Whether `proves(point, D)` comes true, where D is the move that would make Z semidefinite.
+
+    With `hold_b_y`, b'y stays fixed and the proof is Z, which must then vanish on dropped variables.
+    Otherwise the proof is D, which vanishes there.
+    """
     layout, rows, b = problem.layout, problem.rows, problem.b
     assert rows is not None
     gram = inverse_gram(rows)
-    normal = jnp.where(hold_b_y, gram(b) / jnp.sum(b * gram(b)), 0)
+    normal = gram(b) / jnp.sum(b * gram(b)) if hold_b_y else 0
 
     def power_step(_: int, v: Array) -> Array:
         return gram(rows.apply(rows.adjoint(v / jnp.linalg.norm(v))))
@@ -41,9 +50,13 @@ def search(
     length = 1 / (1 + 1.2 * jnp.fmax(jnp.linalg.norm(v), 1))
 
     def step(state: tuple) -> tuple:
-        previous, ahead, age, _, count = state
-        values, vectors = jnp.linalg.eigh(layout.unpack(dual.slack_matrix(problem, ahead)))
-        D = layout.pack(matmul(vectors * jnp.maximum(-values, 0)[None, :], vectors.T))
+        previous, ahead, age, _, count, kept = state
+        Z, inside = layout.unpack(dual.slack_matrix(problem, ahead)), kept[:, None] & kept[None, :]
+        values, vectors = jnp.linalg.eigh(jnp.where(inside, Z, 0))
+        D = matmul(vectors * jnp.maximum(-values, 0)[None, :], vectors.T)
+        size = jnp.diagonal(Z if hold_b_y else D)
+        kept = jnp.where(count == steps // 3, size > FADED * jnp.max(size), kept)
+        D = layout.pack(jnp.where(inside, D, -Z if hold_b_y else 0))
         dy = -gram(rows.apply(D))
         y = ahead.y + length * (dy - normal * jnp.sum(b * dy))
         new = Point(y, penalty.project(ahead.W + length * D, problem.rho))
@@ -52,7 +65,7 @@ def search(
         uphill = layout.dot(D, dual.linear_part(problem, move)) < 0
         age = jnp.where(uphill, 0, age + 1)
         further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
-        return new, further, age, proves(ahead, D), count + 1
+        return new, further, age, proves(ahead, D), count + 1, kept
 
-    first = point, point, jnp.zeros_like(problem.mu), False, 0
+    first = point, point, jnp.zeros_like(problem.mu), False, 0, jnp.ones(layout.n, bool)
     return lax.while_loop(lambda state: ~state[3] & (state[4] < steps), step, first)[3]

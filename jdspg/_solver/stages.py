@@ -105,7 +105,7 @@ def _judge(problem: Problem, outcome: Outcome, margin: Array, last: Array) -> tu
     if problem.rows is not None:
         strict |= lax.cond(
             cost < 0,
-            lambda: evidence.look_for_descent(problem, outcome.iterate.point, MAX_STAGE_STEPS),
+            lambda: evidence.look_for_descent(problem, outcome.iterate.point, outcome.iterations),
             lambda: False,
         )
     margin = jnp.fmin(margin, jnp.maximum(cost, drift))
