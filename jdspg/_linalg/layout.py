@@ -32,6 +32,20 @@ def take(array: Array, *index: Array) -> Array:
     return array.at[unsigned].get(mode="promise_in_bounds")
 
 
+def total(vectors: Any) -> Any:
+    """The sum of each vector in a tree of vectors of one length.
+
+    XLA compiles a sum into three kernels, but any number of simultaneous ones into a single kernel.
+    That adds in sequence, which only short float64 vectors can afford.
+    """
+    leaves, tree = jax.tree.flatten(vectors)
+    if not leaves or any(v.dtype != jnp.float64 or not 0 < len(v) <= LONGEST_WHOLE for v in leaves):
+        return jax.tree.map(jnp.sum, vectors)
+    operands = leaves * 2 if len(leaves) == 1 else leaves
+    sums = lax.reduce(operands, [0.0] * len(operands), lambda a, b: list(map(lax.add, a, b)), (0,))
+    return tree.unflatten(sums[: len(leaves)])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -111,7 +125,7 @@ class Layout:
             kept, terms = self._each_piece(visit, (jax.tree.map(jnp.zeros_like, kept), terms))
         else:
             kept, terms = weighted(Piece(self, None))
-        return kept, jax.tree.map(jnp.sum, terms)
+        return kept, total(terms)
 
     def select(self, condition: Array, new: Any, old: Any) -> Any:
         """The packed vectors `new` if `condition`, else `old`; in the memory of `old`."""

@@ -160,7 +160,7 @@ def _divergence(
         r = jnp.sqrt(abs(kernel.squared_residual(layout, Z, X)))
         low, high = jnp.maximum(r - noise, 0), jnp.minimum(r + noise, 1)
         lower, upper = low**2 / (2 * (1 + low)), high**2 / (2 * (1 - high))
-        return jnp.clip(direct, lower, upper), jnp.minimum(loose, upper)
+        return jnp.clip(direct, lower, upper), jnp.where(r < 0.1, upper, jnp.minimum(loose, upper))
 
     too_coarse = (80 * noise > tol * problem.n) & jnp.isfinite(direct)
     return lax.cond(too_coarse, refine, lambda: (direct, loose))

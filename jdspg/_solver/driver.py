@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.layout import total
 from .._solution import Progress, Solution, Status
 from . import dual, published, stages, start, tuned
 from .loop import RUNNING, Goal, Method
@@ -49,7 +50,7 @@ def solve(data: Data, settings: Settings, callback: Callable[[Progress], Any] | 
 
     # X can be finite in the loop's units and overflow in the user's.
     diagonal = jnp.diagonal(precision)
-    lost = ~jnp.all(jnp.isfinite(diagonal) & (diagonal > 0)) & (status <= Status.STALLED.value)
+    lost = ~jnp.isfinite(total(jnp.log(diagonal))) & (status <= Status.STALLED.value)
     status = jnp.where(lost, Status.INVALID_INPUT.value, status)
     values = precision, y, W, objective, objective - gap, gap, violation
     values = jax.tree.map(lambda v: jnp.where(status <= Status.STALLED.value, v, jnp.nan), values)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import kernel
-from .._linalg.layout import Piece
+from .._linalg.layout import Piece, total
 from . import penalty
 from .problem import Point, Problem
 
@@ -56,7 +56,7 @@ def evaluate(problem: Problem, point: Point, coarse: Array | bool = False) -> It
     Z = slack_matrix(problem, point)
     logdet, X = kernel.invert(layout, Z, coarse)
     size = jnp.maximum(layout.diag(Z), abs(layout.diag(problem.C)))
-    sensitivity = jnp.sum(size * layout.diag(X) + abs(jnp.log(size)))
+    sensitivity = total(size * layout.diag(X) + abs(jnp.log(size)))
     sensitivity += jnp.sum(abs(problem.b * point.y))
     noise = jnp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
     value = objective(problem, point, logdet)

@@ -76,19 +76,23 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
     a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
     """
 
-    def terms(piece: Piece) -> tuple[Array, Array, Array]:
+    def terms(piece: Piece) -> tuple[Array, ...]:
         known, linear = jnp.isinf(piece(problem.rho)), piece(problem.C) * piece(D)
         cost = linear + jnp.where(known, 0, piece(problem.rho)) * abs(piece(D))
-        return cost, abs(linear), jnp.where(known, piece(D), 0) ** 2
+        return (
+            cost,
+            abs(linear),
+            jnp.where(known, piece(D), 0) ** 2,
+            jnp.where(piece.on_diagonal, piece(D), 0),
+        )
 
-    cost, magnitude, drift = problem.layout.sum(terms)
+    cost, magnitude, drift, trace = problem.layout.sum(terms)
     drift = jnp.sqrt(drift)
     if problem.rows is not None:
         drift += jnp.max(abs(problem.rows.apply(D)))
     strict = (
         cost + 8 * problem.eps * magnitude + drift * (_vast(problem) if vast is None else vast) < 0
     )
-    trace = jnp.sum(problem.layout.diag(D))
     return strict, cost / trace, drift / trace
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from .._constraints import algebra
 from .._constraints.public import Constraints
 from .._linalg import kernel
-from .._linalg.layout import Layout
+from .._linalg.layout import Layout, total
 from .rows import Rows, power_of_two
 
 
@@ -54,7 +54,7 @@ class Problem(NamedTuple):
         return jnp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
     def to_user_value(self, value: Array) -> Array:
-        return self.mu * (value + jnp.sum(2 * jnp.log(self.scale) - jnp.log(self.mu)))
+        return self.mu * (value + total(2 * jnp.log(self.scale) - jnp.log(self.mu)))
 
 
 def unscaled(data: Data, pure_xla: bool) -> Problem:

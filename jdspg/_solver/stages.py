@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg.layout import total
 from .._solution import Progress, Status
 from . import certificate, dual, evidence, loop
 from .dual import Iterate
@@ -39,6 +40,7 @@ class Stage(NamedTuple):
     outcome: Outcome
     shift: Array
     count: Array
+    norm: Array  # of X, where the stage ended
     earlier: Point  # where the stage before ended
     drop: Array  # the shift's fall since then
     margin: Array  # the least upper bound so far on the smallest eigenvalue of a feasible Z
@@ -47,11 +49,11 @@ class Stage(NamedTuple):
 def _unit(problem: Problem) -> Array:
     """The diagonal that the shift multiplies: the identity, in the variables' own units."""
     size = abs(problem.layout.diag(problem.C) + problem.layout.diag(problem.rho))
-    return jnp.where(size > 0, size, jnp.where(jnp.max(size) > 0, jnp.max(size), 1))
+    return jnp.where(size > 0, size, 1)
 
 
 def _trace(problem: Problem, X: Array) -> Array:
-    return jnp.sum(problem.layout.diag(X) * _unit(problem))
+    return total(problem.layout.diag(X) * _unit(problem))
 
 
 def _norm(problem: Problem, X: Array) -> Array:
@@ -71,7 +73,7 @@ def is_feasible(problem: Problem, iterate: Iterate) -> Array:
 def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     """The next shift, the current point under it, and whether one was found."""
     previous, first = stage.outcome.iterate, stage.count == 0
-    norm = _norm(problem, previous.X)
+    norm = stage.norm
     # Tr X / |X|^2 is at least Z's smallest eigenvalue, and close to it when that matters.
     room = _trace(problem, previous.X) / norm**2
     # The solution moves with the shift, and following that move makes room for a larger drop.
@@ -99,8 +101,10 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     )[:3]
 
 
-def _judge(problem: Problem, outcome: Outcome, margin: Array, last: Array) -> tuple[Array, Array]:
-    """The status after a shifted stage, and the new bound on the margin."""
+def _judge(
+    problem: Problem, outcome: Outcome, margin: Array, last: Array
+) -> tuple[Array, Array, Array]:
+    """The status after a shifted stage, the new bound on the margin, and the norm of X."""
     strict, cost, drift = evidence.descent(problem, outcome.certificate.X)
     if problem.rows is not None:
         strict |= lax.cond(
@@ -110,14 +114,19 @@ def _judge(problem: Problem, outcome: Outcome, margin: Array, last: Array) -> tu
         )
     margin = jnp.fmin(margin, jnp.maximum(cost, drift))
     centred = outcome.status == Status.CONVERGED.value
-    exhausted = problem.eps * _norm(problem, outcome.iterate.X) > TRUST / MAX_GROWTH
+    norm = _norm(problem, outcome.iterate.X)
+    exhausted = problem.eps * norm > TRUST / MAX_GROWTH
     bound = jnp.where(centred, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
     nearly = (margin < bound) | (exhausted & centred)
     # A penalty too small for this dtype to resolve may well bound the problem.
     faint = jnp.any((problem.rho > 0) & (problem.rho < problem.eps**0.5 * abs(problem.C)))
     status = jnp.where(exhausted | last, Status.STALLED.value, RUNNING)
     status = jnp.where(strict | (nearly & ~faint), Status.UNBOUNDED.value, status)
-    return jnp.where(outcome.status == Status.INFEASIBLE.value, outcome.status, status), margin
+    return (
+        jnp.where(outcome.status == Status.INFEASIBLE.value, outcome.status, status),
+        margin,
+        norm,
+    )
 
 
 def run(
@@ -145,19 +154,19 @@ def run(
         )
         outcome = loop.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
         last = ~found | (stage.count >= MAX_STAGES)
-        status, margin = lax.cond(
+        status, margin, norm = lax.cond(
             feasible,
-            lambda: (outcome.status, stage.margin),
+            lambda: (outcome.status, stage.margin, stage.norm),
             lambda: _judge(problem, outcome, stage.margin, last),
         )
         spent = (status == RUNNING) & (outcome.iterations >= goal.max_iter)
         outcome = outcome._replace(status=jnp.where(spent, Status.MAX_ITER.value, status))
         earlier, drop = stage.outcome.iterate.point, jnp.maximum(stage.shift - shift, 0)
-        return Stage(outcome, shift, stage.count + 1, earlier, drop, margin)
+        return Stage(outcome, shift, stage.count + 1, norm, earlier, drop, margin)
 
     zero, count = jnp.zeros_like(problem.mu), jnp.int32(0)
     blank = Outcome(dual.blank(point), certificate.blank(problem), count, status)
-    first = Stage(blank, zero, count, point, zero, zero + jnp.inf)
+    first = Stage(blank, zero, count, zero + 1, point, zero, zero + jnp.inf)
     outcome, shift, *_ = lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
 
     # A solve that ends while C is shifted has a primal point, but no lower bound.

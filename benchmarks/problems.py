@@ -1,0 +1,63 @@
+"""The named problems. Every one has mu = 1 and a penalised diagonal."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jdspg import datasets
+
+from . import judge
+
+REAL_DATA = ("er", "lymph", "leukemia", "stocks")
+SPEED_SUITE = (
+    *("er-0.5", "er-0.1", "lymph-0.5", "lymph-0.05", "stocks-0.1", "stocks-0.02", "leukemia-0.5"),
+    *("random-1000", "random+zeros-1000", "ar1+zeros-400"),
+)
+PAPER_RHO = {"ar3": 0.03, "ar4": 0.01, "circle": 0.05}  # 0.1 for the other fixed models
+
+
+class Case(NamedTuple):
+    name: str
+    C: np.ndarray
+    rho: float
+    zeros: np.ndarray | None = None
+    truth: np.ndarray | None = None
+
+    def objective(self, X: np.ndarray) -> float:
+        return judge.primal(self.C, judge.penalty_matrix(len(self.C), self.rho, self.zeros), X)
+
+    def lower_bound(self, W: np.ndarray) -> float:
+        return judge.dual(self.C, judge.penalty_matrix(len(self.C), self.rho, self.zeros), W)
+
+
+def real_covariance(name: str, folder: Path | None) -> np.ndarray | None:
+    """From <folder>/<name>.npz, which holds `C` or `samples`; None if it is missing."""
+    if folder is None or not (file := folder / f"{name}.npz").exists():
+        return None
+    with np.load(file) as data:
+        return data["C"] if "C" in data else np.cov(data["samples"].T)
+
+
+def synthetic(model: str, n: int, rho: float, zeros: bool, density: float = 0.1) -> Case:
+    """The covariance of 2 n samples; with `zeros`, half of the true zeros are known."""
+    rng = np.random.default_rng(0)
+    random = model == "random"
+    truth = (
+        datasets.random_precision(n, density, seed=rng) if random else datasets.precision(model, n)
+    )
+    samples = datasets.sample(truth, 2 * n, seed=rng)
+    mask = datasets.known_zeros(truth, 0.5, seed=rng) if zeros else None
+    return Case(f"{model}{'+zeros' * zeros}-{n}", samples.T @ samples / (2 * n), rho, mask, truth)
+
+
+def load(name: str, folder: Path | None = None) -> Case | None:
+    """ "<data set>-<rho>", "<model>-<n>" or "<model>+zeros-<n>"; None if its data is missing."""
+    kind, number = name.rsplit("-", 1)
+    if kind in REAL_DATA:
+        C = real_covariance(kind, folder)
+        return None if C is None else Case(name, C, float(number))
+    model, n = kind.removesuffix("+zeros"), int(number)
+    return synthetic(
+        model, n, 5 / n if model == "random" else PAPER_RHO.get(model, 0.1), model != kind
+    )

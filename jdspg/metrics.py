@@ -1,0 +1,57 @@
+"""How well an estimated precision matrix X recovers the true one, inv(Sigma).
+
+Each function takes the true precision matrix, then the estimate, and works under `jit` and `vmap`.
+
+Example:
+    >>> from jdspg import datasets, metrics
+    >>> truth = datasets.precision("ar1", 5)
+    >>> print(metrics.sensitivity(truth, np.eye(5)).round(3), metrics.specificity(truth, np.eye(5)))
+    0.385 1.0
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._arrays import real_array, shaped_array
+from ._linalg import dense
+from ._linalg.xla import matmul
+
+__all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]
+
+
+def entropy_loss(truth: Any, estimate: Any) -> Array:
+    """(Tr(Sigma X) - logdet(Sigma X) - n) / n."""
+    P, X = _pair(truth, estimate)
+    return (jnp.sum(dense.inverse(P) * X) + dense.logdet(P) - dense.logdet(X)) / len(P) - 1
+
+
+def quadratic_loss(truth: Any, estimate: Any) -> Array:
+    """The Frobenius norm of Sigma X - I, over n."""
+    P, X = _pair(truth, estimate)
+    return jnp.linalg.norm(matmul(dense.inverse(P), X) - jnp.eye(len(P), dtype=X.dtype)) / len(P)
+
+
+def sensitivity(truth: Any, estimate: Any, *, threshold: float = 0.0) -> Array:
+    """The share of true non-zeros, diagonal included, where |X| > threshold."""
+    P, X = _pair(truth, estimate)
+    return _share(abs(X) > threshold, P != 0, X)
+
+
+def specificity(truth: Any, estimate: Any, *, threshold: float = 0.0) -> Array:
+    """The share of true zeros where |X| <= threshold; NaN if there are none."""
+    P, X = _pair(truth, estimate)
+    return _share(abs(X) <= threshold, P == 0, X)
+
+
+def _share(hits: Array, among: Array, X: Array) -> Array:
+    return jnp.where(jnp.isnan(X).any(), jnp.nan, jnp.mean(hits, dtype=X.dtype, where=among))
+
+
+def _pair(truth: Any, estimate: Any) -> tuple[Array, Array]:
+    P = real_array("truth", truth)
+    square = P.shape[:1] * 2 or (1, 1)
+    P, X = shaped_array("truth", P, square), shaped_array("estimate", estimate, square)
+    dtype = jnp.result_type(P, X, float)
+    return jnp.asarray(P, dtype), jnp.asarray(X, dtype)
