@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from . import _advice, _arguments
@@ -17,6 +18,7 @@ from ._constraints.public import Constraints
 from ._derivative import rule
 from ._derivative.options import Derivative
 from ._linalg.dense import symmetrize
+from ._relay import with_callback
 from ._solution import ConvergenceWarning, Progress, Solution
 from ._solver.driver import Settings
 from ._solver.problem import Data
@@ -56,7 +58,7 @@ def solve(
         init: An earlier solution to start from, of any problem with n variables.
         method: None or `Tuned()` for the default; `DSPG()` for the published algorithm.
         callback: Called with a `Progress` after each iteration, also under `jit`. It costs a
-            certificate per iteration and changes no result. A new function compiles anew.
+            certificate per iteration and changes no result.
         derivative: Options for the linear solve behind derivatives.
 
     Returns:
@@ -71,19 +73,17 @@ def solve(
         >>> print(solution.converged, solution.precision[0].round(2))
         True [ 1.19 -0.48  0.  ]
     """
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be None or a function, not {callback!r}")
     arguments = _arguments.convert(
         C, rho, mu, penalize_diagonal, zeros, constraints, tol, max_iter, init, method, derivative
     )
-    solution = _compiled(arguments, callback)
+    solution = with_callback(callback, functools.partial(_compiled, arguments))
     if not is_traced(solution) and int(solution.status):
         warnings.warn(_advice.explain(solution, arguments), ConvergenceWarning, stacklevel=2)
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _compiled(arguments: Arguments, callback: Callable[[Progress], Any] | None) -> Solution:
+@jax.jit
+def _compiled(arguments: Arguments, callback: Partial | None) -> Solution:
     frozen = lax.stop_gradient(arguments)
     invalid = functools.reduce(jnp.logical_or, (bad for bad, _ in _arguments.faults(jnp, frozen)))
     C, rho, zeros = arguments.C, arguments.rho, arguments.zeros
@@ -93,6 +93,6 @@ def _compiled(arguments: Arguments, callback: Callable[[Progress], Any] | None) 
         rho = jnp.where(jnp.logical_or(zeros, zeros.T), jnp.inf, rho)
     data = Data(symmetrize(C), rho, arguments.mu, arguments.constraints)
     settings = Settings(
-        frozen.method, frozen.tol, frozen.own_rule, frozen.max_iter, frozen.init, ~invalid
+        frozen.method, frozen.tol, frozen.own_rule, frozen.max_iter, frozen.init, ~invalid, callback
     )
-    return rule.solve(callback, data, settings, frozen.derivative)
+    return rule.solve(data, settings, frozen.derivative)

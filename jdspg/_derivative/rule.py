@@ -15,7 +15,6 @@ Its matrix is the Hessian of g on the free variables, so the solver's preconditi
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,25 +25,23 @@ from jax import Array, lax
 from .._constraints import algebra
 from .._linalg import dense, kernel
 from .._linalg.xla import matmul
-from .._solution import Progress, Solution, Status
+from .._solution import Solution, Status
 from .._solver import driver
 from .._solver.driver import Settings
 from .._solver.problem import Data
 from . import system
 from .options import Derivative
 
-Callback = Callable[[Progress], Any] | None
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(callback: Callback, data: Data, settings: Settings, options: Derivative) -> Solution:
-    return kernel.one_at_a_time(lambda d, s: driver.solve(d, s, callback))(data, settings)
+@jax.custom_jvp
+def solve(data: Data, settings: Settings, options: Derivative) -> Solution:
+    return kernel.one_at_a_time(driver.solve)(data, settings)
 
 
 @solve.defjvp
-def _tangent(callback: Callback, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     data, settings, options = primals
-    solution = solve(callback, data, settings, options)
+    solution = solve(data, settings, options)
 
     # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
     # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.

@@ -1,14 +1,14 @@
 """One whole solve: scale the problem, choose a start, run, and return to the user's units."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._linalg.layout import total
-from .._solution import Progress, Solution, Status
+from .._solution import Solution, Status
 from . import dual, published, stages, start, tuned
 from .loop import RUNNING, Goal, Method
 from .problem import Data, Point, Problem, from_user_point, to_user_point, to_user_precision
@@ -29,9 +29,10 @@ class Settings(NamedTuple):
     max_iter: Array
     init: WarmStart | None
     valid: Array
+    callback: Partial | None
 
 
-def solve(data: Data, settings: Settings, callback: Callable[[Progress], Any] | None) -> Solution:
+def solve(data: Data, settings: Settings) -> Solution:
     options = settings.method
     method: Method = (
         published.Parts(options) if isinstance(options, published.DSPG) else tuned.Parts(options)
@@ -40,7 +41,9 @@ def solve(data: Data, settings: Settings, callback: Callable[[Progress], Any] | 
     goal = Goal(settings.tol, settings.max_iter, settings.own_rule, jnp.bool(True))
     point = _first_point(method, problem, settings.init)
     status = jnp.where(settings.valid, _status_at_sight(data), Status.INVALID_INPUT.value)
-    iterate, proof, iterations, status = stages.run(method, problem, goal, point, status, callback)
+    iterate, proof, iterations, status = stages.run(
+        method, problem, goal, point, status, settings.callback
+    )
 
     precision = to_user_precision(problem, proof.X)
     objective, gap = problem.to_user_value(proof.objective), problem.mu * proof.gap

@@ -4,12 +4,13 @@ One `while_loop` drives `init`, `step` and `stop`. It pauses when the iterate lo
 worth a certificate, which costs about one iteration, and resumes if that falls short.
 """
 
-from collections.abc import Callable
+import operator
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from .._solution import Progress, Status
 from . import certificate, evidence
@@ -118,7 +119,7 @@ def run(
     goal: Goal,
     start: Iterate,
     iterations: Array,
-    callback: Callable[[Progress], Any] | None,
+    callback: Partial | None,
 ) -> Outcome:
     """Iterate from a feasible `start` to a final status."""
     target = goal.tol * problem.n
@@ -126,7 +127,7 @@ def run(
     def advance(state: State) -> State:
         state = step(method, problem, state)
         if callback is not None:
-            jax.debug.callback(callback, _progress(problem, goal, state))
+            jax.debug.callback(operator.call, callback, _progress(problem, goal, state))
         return state
 
     def resume(carry: tuple[State, Array, Certificate, Array]) -> tuple:

@@ -6,14 +6,14 @@ reaches zero and the last stage is the real solve, or X blows up along a directi
 descent. A feasible first point makes the first stage the last.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from .._linalg.layout import total
-from .._solution import Progress, Status
+from .._solution import Status
 from . import certificate, dual, evidence, loop
 from .dual import Iterate
 from .loop import RUNNING, Goal, Method, Outcome
@@ -135,7 +135,7 @@ def run(
     goal: Goal,
     point: Point,
     status: Array,
-    callback: Callable[[Progress], Any] | None,
+    callback: Partial | None,
 ) -> Outcome:
     """Solve from any point in the box, unless `status` is already final."""
 

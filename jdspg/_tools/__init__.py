@@ -1,0 +1,1 @@
+"""Layers on top of `solve`. The core never imports them."""

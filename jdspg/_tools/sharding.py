@@ -1,0 +1,56 @@
+"""Spreading a batch of solves over devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def sharded_map(function: Callable[..., Any], batch: Any, *shared: Any, mesh: Mesh | None) -> Any:
+    """Stack `function(item, *shared)` over the items of `batch`, dealt out to the devices of `mesh`.
+
+    Each device loops over its own items, so none waits for another's iterations. One solve always
+    stays on one device. Under `jax.distributed`, every process passes the same arguments and gets
+    the whole result. As with `jax.jit`, a new function object compiles anew.
+
+    Args:
+        function: Any JAX function.
+        batch: An array, or a pytree of arrays, with a leading axis of any length.
+        *shared: Pytrees that every item receives whole.
+        mesh: All its devices are used, whatever its axes. None uses the default device.
+
+    Example:
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("batch",))
+        >>> fit = lambda rho, C: jdspg.solve(C, rho)
+        >>> print(jdspg.sharded_map(fit, np.array([0.1, 0.2, 0.3]), np.eye(2), mesh=mesh).converged)
+        [ True  True  True]
+    """
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"batch must hold arrays with one non-empty leading axis, not {lengths}")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be None or a jax.sharding.Mesh, not {mesh!r}")
+    line = None if mesh is None else Mesh(mesh.devices.ravel(), ("batch",))
+    return _map(function, line, batch, shared)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _map(function: Callable[..., Any], mesh: Mesh | None, batch: Any, shared: tuple) -> Any:
+    def loop(items: Any, shared: tuple) -> Any:
+        return lax.map(lambda item: function(item, *shared), items)
+
+    if mesh is None:
+        return loop(batch, shared)
+    # Deal the items out in turn, as neighbours tend to be equally slow. Spare places repeat the last.
+    count = len(jax.tree.leaves(batch)[0])
+    each = -(-count // mesh.size)
+    dealt = jnp.arange(each * mesh.size).reshape(each, mesh.size).T.ravel()
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    run = jax.shard_map(loop, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    results = run(jax.tree.map(lambda leaf: leaf[jnp.minimum(dealt, count - 1)], batch), shared)
+    results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda leaf: leaf[jnp.argsort(dealt)[:count]], results)
