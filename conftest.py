@@ -1,0 +1,31 @@
+"""Settings for the tests, and for the examples in docstrings and docs."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+
+import jdspg
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_docstrings(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jdspg=jdspg)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each compilation."""
+    events = []
+
+    def listen(event, _seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return events

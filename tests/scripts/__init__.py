@@ -1,0 +1,1 @@
+"""Checks that need an interpreter of their own."""

@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import spearmanr
+
+from jdspg import covariance
+
+from .problems import chain, cor, cov, noise
+
+DATA = chain(40, 4, 0.6)
+FRAME = pd.DataFrame(np.where(noise(40, 4, 1) > 1, np.nan, DATA + 1e6), columns=list("abcd"))
+
+
+def test_plain_and_standardised():
+    assert_allclose(covariance(DATA.tolist()), cov(DATA))
+    assert_allclose(covariance(DATA, standardize=True), cor(DATA))
+    assert_allclose(covariance(DATA, assume_centered=True), DATA.T @ DATA / 40)
+    assert_allclose(jax.jit(covariance)(DATA), cov(DATA))
+
+
+def test_centres_before_it_multiplies():
+    assert_allclose(covariance(np.float32(DATA + 1e4)), cov(DATA), atol=1e-3)
+    assert not covariance(np.column_stack([DATA, np.full(40, 0.1)]))[4].any()
+
+
+def test_rank_correlation_with_ties():
+    tied = DATA.round(1)
+    expected = 2 * np.sin(np.pi / 6 * spearmanr(tied).statistic)
+    assert_allclose(covariance(np.exp(tied), rank=True), expected)
+    assert_allclose(jax.jit(lambda x: covariance(x, rank=True))(tied), expected)
+
+
+def test_pairwise_matches_pandas():
+    counts = FRAME.notna().T.astype(int) @ FRAME.notna().astype(int)
+    assert_allclose(
+        covariance(FRAME, missing="pairwise"), FRAME.cov() * (counts - 1) / counts, rtol=1e-6
+    )
+    assert_allclose(
+        covariance(FRAME.convert_dtypes(), missing="pairwise", standardize=True),
+        FRAME.corr(),
+        rtol=1e-6,
+    )
+    assert_allclose(
+        covariance(FRAME, missing="pairwise", rank=True),
+        2 * np.sin(np.pi / 6 * FRAME.rank().corr()),
+    )
+
+
+@pytest.mark.parametrize(
+    ("samples", "keywords", "message"),
+    [
+        (FRAME.assign(a=1.0), {}, "column 'b' contains NaN"),
+        ([[1, np.inf], [2, 3]], {}, "column 1 contains inf"),
+        (FRAME.assign(c=0.1).dropna(), {"standardize": True}, "column 'c' is constant"),
+        (FRAME.assign(c="text"), {}, "column 'c' is not numeric"),
+        (
+            [[1, np.nan], [2, np.nan], [np.nan, 1], [np.nan, 2]],
+            {"missing": "pairwise"},
+            "column 0 and column 1",
+        ),
+        (DATA, {"missing": "drop"}, "missing must be"),
+        (DATA[0], {}, "a row for each sample"),
+    ],
+)
+def test_errors_name_the_column(samples, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        covariance(samples, **keywords)
