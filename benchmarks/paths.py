@@ -1,4 +1,4 @@
-"""A path of 20 penalties, beside the same solves from cold and the path modes of glasso and QUIC."""
+"""A path of 20 penalties, beside the same solves from cold and glasso's and QUIC's paths."""
 
 import functools
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jdspg import datasets
 
@@ -14,6 +15,8 @@ SPEED_SUITE = (
     *("er-0.5", "er-0.1", "lymph-0.5", "lymph-0.05", "stocks-0.1", "stocks-0.02", "leukemia-0.5"),
     *("random-1000", "random+zeros-1000", "ar1+zeros-400"),
 )
+# In the suite's random model a tenth of the pairs overlap, and a few of those cancel.
+SUITE_DENSITY = 1 - special.i0e(-np.log(0.9))
 PAPER_RHO = {"ar3": 0.03, "ar4": 0.01, "circle": 0.05}  # 0.1 for the other fixed models
 
 
@@ -39,7 +42,7 @@ def real_covariance(name: str, folder: Path | None) -> np.ndarray | None:
         return data["C"] if "C" in data else np.cov(data["samples"].T)
 
 
-def synthetic(model: str, n: int, rho: float, zeros: bool, density: float = 0.1) -> Case:
+def synthetic(model: str, n: int, rho: float, zeros: bool, density: float) -> Case:
     """The covariance of 2 n samples; with `zeros`, half of the true zeros are known."""
     rng = np.random.default_rng(0)
     random = model == "random"
@@ -59,5 +62,9 @@ def load(name: str, folder: Path | None = None) -> Case | None:
         return None if C is None else Case(name, C, float(number))
     model, n = kind.removesuffix("+zeros"), int(number)
     return synthetic(
-        model, n, 5 / n if model == "random" else PAPER_RHO.get(model, 0.1), model != kind
+        model,
+        n,
+        5 / n if model == "random" else PAPER_RHO.get(model, 0.1),
+        model != kind,
+        SUITE_DENSITY,
     )

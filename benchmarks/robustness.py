@@ -97,9 +97,7 @@ def main() -> None:
         if plain and status == "CONVERGED":
             peer[scikit_learn(problem, solution)] += 1
 
-    print(
-        "\n| truth | problems | statuses | median iterations | most |\n| --- | --- | --- | --- | --- |"
-    )
+    print("\n| truth | problems | statuses | median iterations | most |\n" + "| --- " * 5 + "|")
     for kind, counts in table.items():
         statuses = ", ".join(f"{count} `{status}`" for status, count in counts.most_common())
         spent = iterations[kind]

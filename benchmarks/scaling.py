@@ -95,7 +95,8 @@ def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> None:
     )
     theirs = time_to_accuracy(lambda tol: timing.timed(loop, tol), accurate)
     print(
-        f"\n{count} problems of n = {n}: vmap {ours:.2f} s, scikit-learn {theirs:.2f} s, {theirs / ours:.1f}x"
+        f"\n{count} problems of n = {n}: vmap {ours:.2f} s, "
+        f"scikit-learn {theirs:.2f} s, {theirs / ours:.1f}x"
     )
 
 
@@ -118,7 +119,8 @@ def memory(n: int) -> None:
         np.savez(file := Path(folder) / "case.npz", C=case.C, zeros=case.zeros)
         converged, iterations, peak = in_fresh_process(_solve_from_disk, file, case.rho)
     print(
-        f"\nn = {n} with {case.zeros.sum() // 2} zeros (converged: {converged}, {iterations} iterations): "
+        f"\nn = {n} with {case.zeros.sum() // 2} zeros "
+        f"(converged: {converged}, {iterations} iterations): "
         f"the peak resident memory grew by {peak / case.C.nbytes:.1f} n x n matrices"
     )
 

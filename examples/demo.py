@@ -9,10 +9,9 @@ import jdspg
 
 def describe(title, solution):
     edges = np.count_nonzero(np.triu(solution.precision, 1))
+    status = jdspg.Status(int(solution.status)).name
     print(f"\n{title}")
-    print(
-        f"  {jdspg.Status(int(solution.status)).name} in {solution.iterations} iterations, {edges} edges"
-    )
+    print(f"  {status} in {solution.iterations} iterations, {edges} edges")
     print(f"  objective {solution.objective:.6f}, lower bound {solution.dual_objective:.6f}")
     print(f"  gap {solution.gap:.1e}, constraint violation {solution.violation:.1e}")
 

@@ -130,7 +130,7 @@ def _warm_start(init: Any, n: int, m: int, dtype: np.dtype) -> WarmStart | None:
     if not isinstance(init, Solution):
         raise ValueError(f"init must be an earlier jdspg.Solution, not {type(init).__name__}")
     W, X = (cast(shaped_array("init", part, (n, n)), dtype) for part in (init.W, init.precision))
-    return WarmStart(cast(init.y, dtype) if init.y.shape == (m,) else np.zeros(m, dtype), W, X)
+    return WarmStart(cast(init.y if init.y.shape == (m,) else np.zeros(m), dtype), W, X)
 
 
 def faults(xp: ModuleType, arguments: Arguments) -> Faults:

@@ -13,7 +13,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a JAX array if it is or holds one that is traced, and otherwise as it is or NumPy's."""
+    """`value` as a JAX array if it is one or holds a traced one, and otherwise as NumPy's."""
     if sparse.issparse(value):
         value = value.toarray()
     try:

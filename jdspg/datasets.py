@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import linalg
+from scipy import linalg, optimize, special
 
 __all__ = ["MODELS", "known_zeros", "precision", "random_precision", "sample"]
 
@@ -53,14 +53,21 @@ def precision(model: str, n: int) -> NDArray[np.float64]:
 def random_precision(n: int, density: float = 0.1, *, seed: Any = None) -> NDArray[np.float64]:
     """A definite matrix with entries in {-1, 0, 1} off the diagonal, from U'U for a sparse sign U.
 
-    `density` is the chance that two columns of U overlap. Overlaps can cancel, so the share of
-    non-zeros is lower: about 0.1 at 0.1, and 0.7 at 0.9.
+    `density` is the expected share of non-zeros off the diagonal, for large n. It levels off at
+    about 1 - 0.4 / sqrt(n), as products of signs can cancel.
     """
     _check_size(n, 1)
     if not 0 <= density <= 1:
         raise ValueError(f"density must be between 0 and 1, not {density}")
     rng = np.random.default_rng(seed)
-    share = np.sqrt(-np.log1p(-density) / n) if density < 1 else 1.0
+    # Two columns of U overlap in a Poisson number of rows. With mean m, their product is zero with
+    # chance exp(-m) I_0(m).
+    overlap = (
+        n
+        if special.i0e(n) >= 1 - density
+        else optimize.brentq(lambda m: special.i0e(m) - 1 + density, 0, n)
+    )
+    share = np.sqrt(overlap / n)
     U = np.where(rng.random((n, n)) < share, rng.choice([-1.0, 1.0], (n, n)), 0)
     gram = U.T @ U
     P = np.clip(gram, -1, 1)

@@ -88,7 +88,7 @@ def convergence(
 
 
 def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
-    """The graph of a `Solution` or of a fitted estimator, whose column names are the default labels.
+    """The graph of a `Solution` or a fitted estimator, whose column names are the default labels.
 
     Each edge has its `partial_correlation`, and the size of that as its `weight`.
     """

@@ -45,7 +45,7 @@ def cvxpy_optimum(C, R, mu=1.0, A=(), b=()):
 
 
 def exact(C, R, guess, mu=1.0, A=None, b=None):
-    """(X, y, W) to rounding, by Newton's method on the support of `guess`; checked to be optimal."""
+    """(X, y, W) to rounding, by Newton's method on the support of `guess`; checked optimal."""
     n = len(C)
     A, b = (np.zeros((0, n, n)), np.zeros(0)) if A is None else ((A + A.transpose(0, 2, 1)) / 2, b)
     X, signs = np.array(guess), np.sign(guess)

@@ -27,11 +27,11 @@ def test_fixed_models(model, first_row):
     assert np.linalg.eigvalsh(P)[0] > 0
 
 
-@pytest.mark.parametrize(("density", "share"), [(0, 0), (0.1, 0.1), (0.9, 0.7)])
-def test_random_model(density, share):
+@pytest.mark.parametrize("density", [0, 0.1, 0.5, 0.9])
+def test_random_model(density):
     P = datasets.random_precision(200, density, seed=0)
     assert np.linalg.eigvalsh(P)[0] > 0
-    assert abs(np.mean(P != 0) - share) < 0.04
+    assert abs(np.mean(P != 0) - density) < 0.02
     assert_array_equal(P, datasets.random_precision(200, density, seed=0))
 
 

@@ -61,10 +61,10 @@ R = judge.penalty_matrix(N, 0.1, SOME_ZEROS, penalize_diagonal=False)
 
 @pytest.mark.parametrize("method", [DSPG(), DSPG(M=1, gamma=0.4, tau=0.9, alpha_0=3.0)])
 def test_iterates_match_the_transcription(method):
-    for k, (y, W, backtracks) in zip(
+    for k, (y, W, count) in zip(
         range(25), algorithm_2_1(BASE, R, 0.7, GENERAL_B, method), strict=False
-    ):  # noqa: B007
-        solution = run(method, max_iter=k)
+    ):
+        solution, backtracks = run(method, max_iter=k), count
         assert solution.iterations == k
         assert_allclose(solution.y, y, atol=1e-8)
         assert_allclose(solution.W, W, atol=1e-8)

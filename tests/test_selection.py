@@ -100,7 +100,8 @@ def test_ebic_matches_qgraph(tmp_path):
 
 def test_stars_matches_huge(tmp_path):
     code = (
-        "h <- huge(x, lambda = exp(seq(log(0.9), log(0.01), length = 20)), method = 'glasso', verbose = FALSE);"
+        "h <- huge(x, lambda = exp(seq(log(0.9), log(0.01), length = 20)),"
+        " method = 'glasso', verbose = FALSE);"
         "set.seed(1); s <- huge.select(h, criterion = 'stars', rep.num = 10, verbose = FALSE);"
         "set.seed(1); cat(s$opt.index, s$variability, replicate(10, sample(100, 80)))"
     )

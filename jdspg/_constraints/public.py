@@ -31,7 +31,7 @@ class Constraints:
          [0.  0.5]]
     """
 
-    b: Array
+    b: Any
     _form: "Dense | Triplets | Function | Traced"
 
     @classmethod

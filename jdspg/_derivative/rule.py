@@ -62,10 +62,10 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     value = value if push is None else value + jnp.sum(y * push)
     dX, dy, dW = _move(data, change, X, push, pull, settings, options)
 
-    zero, none = jnp.zeros_like(value), np.zeros((), jax.dtypes.float0)
-    return solution, Solution(
-        *_zero_unless(solved, (dX, dy, dW, value, value)), zero, zero, none, none
-    )  # type: ignore
+    dX, dy, dW, value = _zero_unless(solved, (dX, dy, dW, value))
+    zero = jnp.zeros_like(value)
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(dX, dy, dW, value, value, zero, zero, none, none)
 
 
 def _abs(X: Array) -> Array:

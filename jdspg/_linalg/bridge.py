@@ -24,6 +24,8 @@ def on_cpu(
             function(*map(np.asarray, (*outputs, *inputs)))
 
     def call() -> Any:
-        return tree.unflatten(buffer_callback(fill, leaves, vmap_method="sequential")(*operands))
+        return jax.tree.unflatten(
+            tree, buffer_callback(fill, leaves, vmap_method="sequential")(*operands)
+        )
 
     return lax.platform_dependent(cpu=call, default=elsewhere)

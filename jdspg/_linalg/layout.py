@@ -43,7 +43,7 @@ def total(vectors: Any) -> Any:
         return jax.tree.map(jnp.sum, vectors)
     operands = leaves * 2 if len(leaves) == 1 else leaves
     sums = lax.reduce(operands, [0.0] * len(operands), lambda a, b: list(map(lax.add, a, b)), (0,))
-    return tree.unflatten(sums[: len(leaves)])
+    return jax.tree.unflatten(tree, sums[: len(leaves)])
 
 
 @jax.tree_util.register_dataclass

@@ -55,9 +55,21 @@ def solve(data: Data, settings: Settings) -> Solution:
     diagonal = jnp.diagonal(precision)
     lost = ~jnp.isfinite(total(jnp.log(diagonal))) & (status <= Status.STALLED.value)
     status = jnp.where(lost, Status.INVALID_INPUT.value, status)
-    values = precision, y, W, objective, objective - gap, gap, violation
-    values = jax.tree.map(lambda v: jnp.where(status <= Status.STALLED.value, v, jnp.nan), values)
-    return Solution(*values, iterations, status)
+
+    def shown(value: Array) -> Array:
+        return jnp.where(status <= Status.STALLED.value, value, jnp.nan)
+
+    return Solution(
+        precision=shown(precision),
+        y=shown(y),
+        W=shown(W),
+        objective=shown(objective),
+        dual_objective=shown(objective - gap),
+        gap=shown(gap),
+        violation=shown(violation),
+        iterations=iterations,
+        status=status,
+    )
 
 
 def _status_at_sight(data: Data) -> Array:

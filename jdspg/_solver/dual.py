@@ -109,7 +109,7 @@ def barzilai_borwein(a: Array, b: Array, smallest: Array | float, largest: Array
 def on_support(
     problem: Problem, iterate: Iterate, alpha: Array | float, piece: Piece
 ) -> tuple[Array, Array]:
-    """Where a scaled gradient step of length alpha ends on the boundary of the box; and the step."""
+    """Where a scaled gradient step of length alpha ends on the box's boundary; and that step."""
     root = piece(iterate.root).astype(iterate.X.dtype)
     step = alpha * piece(iterate.X) / root**2
     return penalty.binds(piece(iterate.point.W), step, piece(problem.rho)), step

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS on the entries that are free now, whichever were free when a pair was made."""
+"""Limited-memory BFGS on the entries that are free now, whichever were free for older pairs."""
 
 from collections.abc import Callable
 from typing import NamedTuple

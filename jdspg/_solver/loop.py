@@ -1,7 +1,7 @@
 """The state machine that both methods run on.
 
-One `while_loop` drives `init`, `step` and `stop`. It pauses when the iterate looks good enough to be
-worth a certificate, which costs about one iteration, and resumes if that falls short.
+One `while_loop` drives `init`, `step` and `stop`. It pauses when the iterate looks good enough to
+deserve a certificate, which costs about one iteration, and resumes if that falls short.
 """
 
 import operator

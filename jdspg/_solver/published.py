@@ -117,7 +117,7 @@ def line_search(
         factor = jnp.clip(jnp.nan_to_num(peak), options.sigma_1, options.sigma_2)
         return trial, length * factor, accepted, trials + 1
 
-    first = jax.tree.map(jnp.zeros_like, iterate), bound, False, 0
+    first = jax.tree.map(jnp.zeros_like, iterate), bound, jnp.bool(False), 0
     trial, _, accepted, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < MAX_TRIALS), attempt, first)
     return dual.select(problem, accepted, trial, iterate), accepted
 

@@ -34,7 +34,7 @@ def search(
 ) -> Array:
     """Whether `proves(point, D)` comes true, where D is the move that would make Z semidefinite.
 
-    With `hold_b_y`, b'y stays fixed and the proof is Z, which must then vanish on dropped variables.
+    With `hold_b_y`, b'y stays fixed and the proof is Z, which must vanish on dropped variables.
     Otherwise the proof is D, which vanishes there.
     """
     layout, rows, b = problem.layout, problem.rows, problem.b
@@ -67,5 +67,5 @@ def search(
         further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
         return new, further, age, proves(ahead, D), count + 1, kept
 
-    first = point, point, jnp.zeros_like(problem.mu), False, 0, jnp.ones(layout.n, bool)
+    first = point, point, jnp.zeros_like(problem.mu), jnp.bool(False), 0, jnp.ones(layout.n, bool)
     return lax.while_loop(lambda state: ~state[3] & (state[4] < steps), step, first)[3]

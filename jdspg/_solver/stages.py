@@ -39,7 +39,7 @@ NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
 class Stage(NamedTuple):
     outcome: Outcome
     shift: Array
-    count: Array
+    number: Array
     norm: Array  # of X, where the stage ended
     earlier: Point  # where the stage before ended
     drop: Array  # the shift's fall since then
@@ -72,7 +72,7 @@ def is_feasible(problem: Problem, iterate: Iterate) -> Array:
 
 def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     """The next shift, the current point under it, and whether one was found."""
-    previous, first = stage.outcome.iterate, stage.count == 0
+    previous, first = stage.outcome.iterate, stage.number == 0
     norm = stage.norm
     # Tr X / |X|^2 is at least Z's smallest eigenvalue, and close to it when that matters.
     room = _trace(problem, previous.X) / norm**2
@@ -97,7 +97,7 @@ def _enter(problem: Problem, stage: Stage) -> tuple[Array, Iterate, Array]:
     return lax.while_loop(
         lambda state: ~state[2] & (state[3] < MAX_SHIFT_TRIALS),
         attempt,
-        (stage.shift, previous, False, jnp.int32(0)),
+        (stage.shift, previous, jnp.bool(False), jnp.int32(0)),
     )[:3]
 
 
@@ -143,7 +143,7 @@ def run(
         shift, iterate, found = _enter(problem, stage)
         feasible, done = shift == 0, stage.outcome.iterations
         # The first stage must also settle whether the constraints can be met.
-        limited = ~feasible & (stage.count > 0)
+        limited = ~feasible & (stage.number > 0)
         stage_goal = Goal(
             tol=jnp.where(feasible, goal.tol, STAGE_GAP / problem.n),
             max_iter=jnp.where(
@@ -153,7 +153,7 @@ def run(
             feasible=feasible,
         )
         outcome = loop.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
-        last = ~found | (stage.count >= MAX_STAGES)
+        last = ~found | (stage.number >= MAX_STAGES)
         status, margin, norm = lax.cond(
             feasible,
             lambda: (outcome.status, stage.margin, stage.norm),
@@ -162,7 +162,7 @@ def run(
         spent = (status == RUNNING) & (outcome.iterations >= goal.max_iter)
         outcome = outcome._replace(status=jnp.where(spent, Status.MAX_ITER.value, status))
         earlier, drop = stage.outcome.iterate.point, jnp.maximum(stage.shift - shift, 0)
-        return Stage(outcome, shift, stage.count + 1, norm, earlier, drop, margin)
+        return Stage(outcome, shift, stage.number + 1, norm, earlier, drop, margin)
 
     zero, count = jnp.zeros_like(problem.mu), jnp.int32(0)
     blank = Outcome(dual.blank(point), certificate.blank(problem), count, status)

@@ -1,4 +1,4 @@
-"""The default method: preconditioned quasi-Newton steps on the free entries, spectral on the rest."""
+"""The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
 
 import dataclasses
 from typing import NamedTuple

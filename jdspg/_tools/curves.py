@@ -131,5 +131,5 @@ def choose(rhos: np.ndarray, scores: np.ndarray, beta: float | None) -> int:
     order = scored_order(rhos, scores)
     if beta is None:
         return int(order[np.argmin(scores[order])])
-    stable = np.count_nonzero(np.maximum.accumulate(scores[order]) <= beta)
+    stable = int(np.sum(np.maximum.accumulate(scores[order]) <= beta))
     return int(order[max(stable - 1, 0)])

@@ -19,7 +19,7 @@ def prepare(C: Any, rho: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, 
     The keywords come back with an `init` of the result's own shapes, fit for a loop's carry. Unless
     one was given it is NaN, which means a cold start.
     """
-    unwatched = {**keywords, "callback": None}
+    unwatched: dict[str, Any] = {**keywords, "callback": None}
     shapes = jax.eval_shape(lambda: solve(C, rho, **unwatched))
     init = jax.tree.map(
         lambda s: np.full(s.shape, np.nan if s.dtype.kind == "f" else 0, s.dtype), shapes

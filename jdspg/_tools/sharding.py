@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def sharded_map(function: Callable[..., Any], batch: Any, *shared: Any, mesh: Mesh | None) -> Any:
-    """Stack `function(item, *shared)` over the items of `batch`, dealt out to the devices of `mesh`.
+    """Stack `function(item, *shared)` over the items of `batch`, spread over the `mesh`.
 
     Each device loops over its own items, so none waits for another's iterations. One solve always
     stays on one device. Under `jax.distributed`, every process passes the same arguments and gets
@@ -45,7 +45,7 @@ def _map(function: Callable[..., Any], mesh: Mesh | None, batch: Any, shared: tu
 
     if mesh is None:
         return loop(batch, shared)
-    # Deal the items out in turn, as neighbours tend to be equally slow. Spare places repeat the last.
+    # Deal the items out in turn, as neighbours tend to be equally slow. Spares repeat the last.
     count = len(jax.tree.leaves(batch)[0])
     each = -(-count // mesh.size)
     dealt = jnp.arange(each * mesh.size).reshape(each, mesh.size).T.ravel()

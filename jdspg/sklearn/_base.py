@@ -33,6 +33,7 @@ def _solve_quietly(C: Any, rho: Any, options: dict[str, Any]) -> tuple[Solution,
 class Base(EmpiricalCovariance):
     store_precision = True
 
+    location_: np.ndarray
     tol: float
     max_iter: int
     mode: str

@@ -41,7 +41,7 @@ class GraphicalLassoCV(Base):
 
     Attributes:
         alpha_: The chosen penalty.
-        cv_results_: For "cv", as in scikit-learn, ending with the unconstrained empirical covariance
+        cv_results_: For "cv", as in scikit-learn, ending with the plain empirical covariance
             as alpha 0. Otherwise `alphas` and `score`. A failed solve scores NaN.
 
     It also has the attributes of `GraphicalLasso`.
