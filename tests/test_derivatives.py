@@ -62,7 +62,7 @@ def test_every_output_in_every_input(name, tol, moved):
         0.05 + 0.1 * abs(symmetric(N, 1)),
         np.float64(0.8),
         GENERAL_A,
-        GENERAL_B,
+        GENERAL_B + 0.2,  # so that X01 = X12 = 0 cannot make y ambiguous
     )
     directions = (
         symmetric(N, 2),

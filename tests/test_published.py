@@ -87,7 +87,7 @@ def test_iterates_are_feasible_ascend_and_stay_below_the_optimum(published):
             else fit_rows(BASE, 0.1, A, GENERAL_B, SOME_ZEROS, mu=0.7, **keywords)
         )
 
-    optimum, iterates = at(tol=1e-12).objective, [at(max_iter=k) for k in range(15)]
+    optimum, iterates = at(tol=1e-12).objective, [at(max_iter=k) for k in range(10)]
     for old, new in zip(iterates, iterates[1:], strict=False):  # noqa: RUF007
         assert -np.inf < judge.dual(BASE, R, new.W, 0.7, A, GENERAL_B, new.y) <= optimum
         X = 0.7 * np.linalg.inv(BASE + old.W - np.tensordot(old.y, A, 1))

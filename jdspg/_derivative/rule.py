@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._constraints import algebra
 from .._linalg import dense, kernel
@@ -120,12 +121,15 @@ def _move(
 
     fixed_parts = lax.stop_gradient((X, support, constraints, settings.tol, options))
     solver = functools.partial(system.solve, pure_xla=settings.method.pure_xla)
-    dy, V = lax.custom_linear_solve(
-        lambda u: reduce(sandwich(expand(u))),
-        right,
-        lambda _, right: kernel.one_at_a_time(solver)(right, *fixed_parts),
+    # One flat vector, because JAX cannot transpose a solve in which part of the input is constant.
+    flat, unflatten = ravel_pytree(right)
+    solution = lax.custom_linear_solve(
+        lambda u: ravel_pytree(reduce(sandwich(expand(unflatten(u)))))[0],
+        flat,
+        lambda _, r: ravel_pytree(kernel.one_at_a_time(solver)(unflatten(r), *fixed_parts))[0],
         symmetric=True,
     )
+    dy, V = unflatten(solution)
     dX = jnp.where(support, base - sandwich(expand((dy, V))), 0) / data.mu
     dW = jnp.where(support, change.rho * jnp.sign(X), dense.symmetrize(V) - direct + adjoint(dy))
     return dX, dy, dW

@@ -21,6 +21,8 @@ from .rows import Rows
 
 # Shares of X's off-diagonal part to keep, tried in turn if zeroing entries left it indefinite.
 SHRINKAGE = (1.0, 0.999, 0.98, 0.8, 0.5, 0.0)
+# With this much rounding in g, a Cholesky factor no longer shows that X itself is definite.
+DOUBTFUL_NOISE = 0.1
 MAX_CORRECTION_STEPS = 200
 # A gap must survive recomputation from the definitions in float64, to this much per variable.
 REPRODUCIBLE_GAP = 1e-8
@@ -54,11 +56,12 @@ def blank(problem: Problem) -> Certificate:
 def certify(problem: Problem, iterate: Iterate, tol: Array, repair: Array | bool) -> Certificate:
     """The certificate at `iterate`. Unless `repair`, an indefinite X just has an infinite gap."""
     layout, (y, W) = problem.layout, iterate.point
-    X, logdet = _make_definite(problem, sparse_primal(problem, iterate), iterate.X, repair)
+    X, logdet = _make_definite(problem, sparse_primal(problem, iterate), iterate, repair)
 
     def terms(piece: Piece) -> tuple[Array, Array]:
-        costs = penalty.terms(piece(X), piece(problem.rho))
-        return piece(problem.C) * piece(X) + costs, costs - piece(W) * piece(X)
+        rho, entries = piece(problem.rho), piece(X)
+        unused = penalty.terms(entries, rho - jnp.sign(entries) * piece(W))
+        return piece(problem.C) * entries + penalty.terms(entries, rho), unused
 
     cost, slack = layout.sum(terms)
     residual = -dual.gradient(problem, X).y
@@ -118,26 +121,27 @@ def _least_change(rows: Rows, target: Array) -> Array:
 
 
 def _make_definite(
-    problem: Problem, X: Array, inverse: Array, repair: Array | bool
+    problem: Problem, X: Array, iterate: Iterate, repair: Array | bool
 ) -> tuple[Array, Array]:
     """X if it is definite, or else a blend with the diagonal of inv(Z); and its logdet."""
     shares = jnp.asarray(SHRINKAGE, X.dtype)
+    start = (problem.eps * iterate.sensitivity > DOUBTFUL_NOISE).astype(jnp.int32)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index = state[0]
         share = shares[index]
         blend = problem.layout.map(
             lambda piece: (
-                share * piece(X) + jnp.where(piece.on_diagonal, (1 - share) * piece(inverse), 0)
+                share * piece(X) + jnp.where(piece.on_diagonal, (1 - share) * piece(iterate.X), 0)
             )
         )
         return index + 1, blend, kernel.logdet(problem.layout, blend)
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         index, _, logdet = state
-        return (index == 0) | (repair & jnp.isinf(logdet) & (index < len(shares)))
+        return (index == start) | (repair & jnp.isinf(logdet) & (index < len(shares)))
 
-    first = jnp.int32(0), jnp.zeros_like(X), jnp.zeros_like(problem.mu)
+    first = start, jnp.zeros_like(X), jnp.zeros_like(problem.mu)
     return lax.while_loop(unfinished, attempt, first)[1:]
 
 

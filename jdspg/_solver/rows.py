@@ -46,12 +46,19 @@ class Rows(NamedTuple):
         """Roughly each row's norm, without squares that could overflow; 1 for an empty row."""
 
         def add_probe(index: Array, total: Array) -> Array:
-            key = jax.random.fold_in(jax.random.key(0, impl="rbg"), index)
-            signs = jax.random.rademacher(key, self.gain.shape, self.gain.dtype)
+            signs = _random_signs(len(self.gain), index).astype(self.gain.dtype)
             return total + abs(self.apply(signs)) / PROBES
 
         norms = lax.fori_loop(0, PROBES, add_probe, jnp.zeros_like(self.scale))
         return jnp.where(norms > 0, norms, 1)
+
+
+def _random_signs(length: int, seed: Array) -> Array:
+    """Signs from an integer hash: one kernel, where `jax.random` takes seconds to compile."""
+    bits = jnp.arange(length, dtype=jnp.uint32) * PROBES + seed.astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)  # 2^32 over the golden ratio
+    return jnp.where(bits >> 31, 1, -1)
 
 
 def power_of_two(x: Array) -> Array:
