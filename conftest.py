@@ -1,5 +1,8 @@
 """Settings for the tests, and for the examples in docstrings and docs."""
 
+import os
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -11,6 +14,14 @@ import jdspg
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+pytest.register_assert_rewrite("tests.references")
+
+# Compiling takes most of the tests' time, and in these versions XLA's older code generator halves
+# it. The scripts in tests/scripts run with the default one.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+        jnp.ones(1).block_until_ready()
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,7 @@ def test_a_failed_point_spoils_no_other():
 
 
 def test_constraints_matrix_penalties_init_and_a_progress_bar():
-    rhos, screen = np.multiply.outer([0.1, 0.3, 0.3], 0.5 + abs(BASE)), io.StringIO()
+    rhos, screen = np.multiply.outer([0.1, 0.3, 0.3], 0.5 + abs(BASE + BASE.T) / 2), io.StringIO()
     with ProgressBar(file=screen) as bar:
         solutions = jdspg.path(
             BASE,

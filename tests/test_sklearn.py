@@ -70,7 +70,7 @@ def test_ebic_and_stars():
     )
     model = GraphicalLassoCV(criterion="stars", random_state=0).fit(DATA)
     assert model.cv_results_["score"][model.cv_results_["alphas"] >= model.alpha_].max() <= 0.05
-    assert len(model.edges_) >= N - 2
+    assert set(model.edges_.target - model.edges_.source) == {1}
 
 
 def test_groups_reach_the_splitter():

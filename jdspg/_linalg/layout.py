@@ -29,7 +29,7 @@ LONGEST_WHOLE = 8 * PIECE
 def take(array: Array, *index: Array) -> Array:
     """Index without the bounds handling that would slow every gather."""
     unsigned = tuple(i.astype(jnp.uint32) for i in index)
-    return array.at[unsigned].get(mode="promise_in_bounds")
+    return jnp.asarray(array).at[unsigned].get(mode="promise_in_bounds")
 
 
 def total(vectors: Any) -> Any:
