@@ -20,7 +20,7 @@ SMALLEST_HOST_SIZE = 80
 
 def _route(name: str, results: Any, layout: Layout, *operands: Array | bool) -> Any:
     arrays = [jnp.asarray(operand) for operand in operands]
-    plain = functools.partial(getattr(xla, name), layout, *arrays)
+    plain = functools.partial(jax.jit(getattr(xla, name)), layout, *arrays)
     if not layout.host:
         return plain()
     return bridge.on_cpu(getattr(host, name), results, layout.sizes, *arrays, elsewhere=plain)

@@ -10,7 +10,6 @@ blocks end, so a problem that splits pays only for its blocks.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -127,10 +126,8 @@ class Layout:
             kept, terms = weighted(Piece(self, None))
         return kept, total(terms)
 
-    def select(self, condition: Array, new: Any, old: Any) -> Any:
+    def overwrite_if(self, condition: Array, new: Any, old: Any) -> Any:
         """The packed vectors `new` if `condition`, else `old`; in the memory of `old`."""
-        if not self.in_pieces:
-            return jax.tree.map(functools.partial(jnp.where, condition), new, old)
 
         def overwrite(piece: Piece, vectors: Any) -> Any:
             return jax.tree.map(lambda o, n: piece.store(o, piece(n)), vectors, new)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linalg import kernel
 from .._linalg.layout import Piece, total
@@ -80,8 +80,12 @@ def blank(point: Point) -> Iterate:
 
 def select(problem: Problem, condition: Array, new: Iterate, old: Iterate) -> Iterate:
     """`new` if `condition`, else `old`."""
+    if not problem.layout.in_pieces:
+        return lax.cond(condition, lambda: new, lambda: old)
     chosen = jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-    W, X, root = problem.layout.select(condition, *((i.point.W, i.X, i.root) for i in (new, old)))
+    W, X, root = problem.layout.overwrite_if(
+        condition, *((i.point.W, i.X, i.root) for i in (new, old))
+    )
     return chosen._replace(
         point=Point(chosen.point.y, W), gradient=Point(chosen.gradient.y, X), root=root
     )
