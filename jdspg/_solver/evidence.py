@@ -23,7 +23,7 @@ def _vast(problem: Problem) -> float:
 
 
 def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
-    """Lower bounds on Tr X / max |b| and on Tr X / lambda_min(X), for every feasible X.
+    """Lower bounds on Tr X / problem.size and on Tr X / lambda_min(X), for every feasible X.
 
     Such an X vanishes where rho is infinite, so with K the norm of C + W elsewhere,
     lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
@@ -32,10 +32,9 @@ def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
     bounded = jnp.where(jnp.isinf(problem.rho), 0, problem.C + W)
     K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.eps * jnp.sum(abs(y))
     gain, rounding = jnp.sum(problem.b * y), 8 * problem.eps * jnp.sum(abs(problem.b * y))
-    size = jnp.max(abs(problem.b))  # Tr X is at least about this, as the rows have unit norm
-    loss = jnp.where(gain + rounding < 0, -gain / size, 0)
+    loss = jnp.where(gain + rounding < 0, -gain / problem.size, 0)
     trace = jnp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
-    return (gain - rounding) / (K * size), trace / (K + loss)
+    return (gain - rounding) / (K * problem.size), trace / (K + loss)
 
 
 def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
@@ -51,7 +50,7 @@ def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     """Search near y for a semidefinite U - A'y with b'y > 0 and U on the known zeros."""
-    (y, W), size = iterate.point, jnp.max(abs(problem.b))
+    (y, W), size = iterate.point, problem.size
     known = jnp.isinf(problem.rho)
     homogeneous = problem._replace(C=jnp.zeros_like(W), rho=jnp.where(known, problem.rho, 0))
     scale = size / jnp.sum(problem.b * y)

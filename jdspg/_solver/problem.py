@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     rho: Array
     rows: Rows | None
     b: Array
+    size: Array  # max |b_k| / |A_k|: any feasible X is at least about this large
     mu: Array  # the user's
     scale: Array
 
@@ -59,7 +60,10 @@ class Problem(NamedTuple):
 
 def unscaled(data: Data, pure_xla: bool) -> Problem:
     """The problem with only mu divided out."""
-    return _rescaled(data, kernel.make_layout(len(data.C), pure_xla), jnp.ones_like(data.C[0]))
+    problem = _rescaled(data, kernel.make_layout(len(data.C), pure_xla), jnp.ones_like(data.C[0]))
+    if problem.rows is None:
+        return problem
+    return problem._replace(size=jnp.max(abs(problem.b) / problem.rows.norms()))
 
 
 def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
@@ -69,7 +73,7 @@ def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
     if constraints is not None:
         b = constraints.b / data.mu
         rows = Rows(constraints, layout, layout.outer(inverse), jnp.ones_like(b))
-    return Problem(layout, C, rho, rows, b, data.mu, scale)
+    return Problem(layout, C, rho, rows, b, jnp.zeros_like(data.mu), data.mu, scale)
 
 
 def equilibrated(data: Data, pure_xla: bool) -> Problem:
@@ -86,7 +90,8 @@ def equilibrated(data: Data, pure_xla: bool) -> Problem:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
     rows = problem.rows.weighted(jnp.isfinite(problem.rho)).normalized()
-    return problem._replace(rows=rows, b=problem.b * rows.scale)
+    b = problem.b * rows.scale
+    return problem._replace(rows=rows, b=b, size=jnp.max(abs(b)))
 
 
 def from_user_point(problem: Problem, y: Array, W: Array) -> Point:

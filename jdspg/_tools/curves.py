@@ -103,6 +103,8 @@ def instability(
     for edges, status in _spread(_graphs, subsampled, rhos, options, mesh):
         counts += edges
         worst, total = np.maximum(worst, status), total + 1
+    if total < 2:
+        raise ValueError(f"subsamples must be at least 2, not {total}")
     spread = [np.sum(2 * (count / total) * (1 - count / total)) for count in counts]
     return _curve(np.array(spread) / max(n * (n - 1) // 2, 1), worst)
 
@@ -112,8 +114,6 @@ def subsample_rows(
 ) -> Iterator[np.ndarray]:
     if size is None:
         size = int(10 * np.sqrt(count) if count > 144 else 0.8 * count)
-    if subsamples < 2:
-        raise ValueError(f"subsamples must be at least 2, not {subsamples}")
     if not 2 <= size < count:
         raise ValueError(f"the subsample size must be from 2 to {count - 1}, not {size}")
     rng = np.random.default_rng(seed)
