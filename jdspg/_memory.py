@@ -10,7 +10,7 @@ import numpy as np
 from ._linalg.layout import MAX_VARIABLES
 
 # The peak of a solve in n x n matrices, input and output included; see docs/benchmarks.md.
-MATRICES = 16
+MATRICES = 17
 # Smaller problems are not worth asking the system about.
 NEGLIGIBLE_BYTES = 2**28
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
