@@ -28,6 +28,11 @@ class Status(enum.IntEnum):
     """A traced argument has a value for which a concrete one raises. `precision` is NaN."""
 
 
+def has_matrix(status: Array) -> Array:
+    """Whether a solve with this status returns a definite matrix, not NaN."""
+    return status <= Status.STALLED.value
+
+
 class ConvergenceWarning(UserWarning):
     """A solve outside any JAX transformation ended with a status other than `CONVERGED`."""
 

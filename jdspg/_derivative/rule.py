@@ -26,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 from .._constraints import algebra
 from .._linalg import dense, kernel
 from .._linalg.xla import matmul
-from .._solution import Solution, Status
+from .._solution import Solution, has_matrix
 from .._solver import driver
 from .._solver.driver import Settings
 from .._solver.problem import Data
@@ -46,7 +46,7 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
     # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.
-    solved = solution.status <= Status.STALLED.value
+    solved = has_matrix(solution.status)
     X, _ = dense.identity_if_nan(solution.precision)
     y, data, change = _zero_unless(solved, (solution.y, data, tangents[0]))
     data = data._replace(mu=jnp.where(solved, data.mu, 1))

@@ -37,9 +37,8 @@ def _blocks(sizes: Buffer) -> Iterator[tuple[int, slice, slice]]:
         position, variable = position + length, variable + size
 
 
-def clear_padding(*buffers: Buffer) -> None:
-    """Zero each vector past the end of the blocks, whose sizes come last."""
-    *vectors, sizes = buffers
+def _clear_padding(sizes: Buffer, *vectors: Buffer) -> None:
+    """Zero each vector past the end of the blocks."""
     end = int(np.sum(sizes * (sizes + 1) // 2))
     for packed in vectors:
         packed[end:] = 0
@@ -106,7 +105,7 @@ def split(
         diagonal[members] = span.start + k * size - k * (k - 1) // 2
         block[members], place[members] = index, k
     weight[diagonal] = 1
-    clear_padding(rows, cols, weight, sizes)
+    _clear_padding(sizes, rows, cols, weight)
 
 
 def logdet(value: Buffer, sizes: Buffer, Z: Buffer, coarse: Buffer) -> None:
@@ -122,7 +121,7 @@ def invert(value: Buffer, inverse: Buffer, sizes: Buffer, Z: Buffer, coarse: Buf
             inverse[:] = np.nan
             break
         inverse[span] = _packed(_routine("potri", L)(L, lower=1, overwrite_c=1)[0])
-    clear_padding(inverse, sizes)
+    _clear_padding(sizes, inverse)
     value[...] = total
 
 
@@ -145,7 +144,7 @@ def precondition(result: Buffer, sizes: Buffer, space: Buffer, V: Buffer) -> Non
         lower = _lower(size, V[span])
         image = blas.ssymm(1, lower, U, lower=1)
         result[span] = _packed(blas.ssyr2k(0.5, image, scaled, 1, lower, lower=1, overwrite_c=1))
-    clear_padding(result, sizes)
+    _clear_padding(sizes, result)
 
 
 def congruence(result: Buffer, sizes: Buffer, X: Buffer, V: Buffer, coarse: Buffer) -> None:
@@ -156,7 +155,7 @@ def congruence(result: Buffer, sizes: Buffer, X: Buffer, V: Buffer, coarse: Buff
         product = _routine("trmm", full)(1, half, full, side=1, lower=1)
         syr2k = _routine("syr2k", full)
         result[span] = _packed(syr2k(1, product, full, 0, half, lower=1, overwrite_c=1))
-    clear_padding(result, sizes)
+    _clear_padding(sizes, result)
 
 
 def squared_residual(value: Buffer, sizes: Buffer, Z: Buffer, X: Buffer) -> None:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._linalg.layout import total
-from .._solution import Solution, Status
+from .._solution import Solution, Status, has_matrix
 from . import dual, published, stages, start, tuned
 from .loop import RUNNING, Goal, Method
 from .problem import Data, Point, Problem, from_user_point, to_user_point, to_user_precision
@@ -53,11 +53,11 @@ def solve(data: Data, settings: Settings) -> Solution:
 
     # X can be finite in the loop's units and overflow in the user's.
     diagonal = jnp.diagonal(precision)
-    lost = ~jnp.isfinite(total(jnp.log(diagonal))) & (status <= Status.STALLED.value)
+    lost = ~jnp.isfinite(total(jnp.log(diagonal))) & has_matrix(status)
     status = jnp.where(lost, Status.INVALID_INPUT.value, status)
 
     def shown(value: Array) -> Array:
-        return jnp.where(status <= Status.STALLED.value, value, jnp.nan)
+        return jnp.where(has_matrix(status), value, jnp.nan)
 
     return Solution(
         precision=shown(precision),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced, real_array
-from .._solution import ConvergenceWarning, Solution, Status
+from .._solution import ConvergenceWarning, Status
 from .._solve import solve
 
 
@@ -36,10 +36,6 @@ def prepare(C: Any, rho: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, 
 
 def choose(condition: Any, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-def has_matrix(solution: Solution) -> Any:
-    return solution.status <= Status.STALLED.value
 
 
 def warn_of_failures(where: str, unit: str, status: Any, consequence: str = "") -> None:

@@ -14,7 +14,7 @@ from .._arguments import square_matrix
 from .._arrays import float_dtype, is_traced, real_array, shaped_array
 from .._linalg.dense import symmetrize
 from .._relay import with_callback
-from .._solution import Solution
+from .._solution import Solution, has_matrix
 from .._solve import solve
 from . import keywords
 from .likelihood import deviance
@@ -149,7 +149,7 @@ def _descend(
         )
         forward = optax.apply_updates(position, update), new_state
         position, state = keywords.choose(sound, forward, ((position + best[1]) / 2, state))
-        init = keywords.choose(keywords.has_matrix(solution), solution, init)
+        init = keywords.choose(has_matrix(solution.status), solution, init)
         return (position, state, init, best), (jnp.where(sound, value, jnp.nan), solution.status)
 
     origin, init = jnp.zeros(shape, dtype), options["init"]

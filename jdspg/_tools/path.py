@@ -12,7 +12,7 @@ from .._arguments import square_matrix
 from .._arrays import float_dtype, is_traced, real_array, shaped_array
 from .._linalg.dense import symmetrize
 from .._relay import with_callback
-from .._solution import Solution
+from .._solution import Solution, has_matrix
 from .._solve import solve
 from . import keywords
 
@@ -79,7 +79,7 @@ def _scan(C: Array, rhos: Array, options: dict[str, Any]) -> Solution:
         y, W = keywords.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, guess, (last.y, last.W))
         solution = solve(C, rhos[index], **{**options, "init": dataclasses.replace(last, y=y, W=W)})
         moved = (lax.stop_gradient(solution), level[index]), (last.y, last.W, last_level)
-        return keywords.choose(keywords.has_matrix(solution), moved, carry), solution
+        return keywords.choose(has_matrix(solution.status), moved, carry), solution
 
     init, unknown = lax.stop_gradient(options["init"]), jnp.full_like(level[0], jnp.nan)
     _, solutions = lax.scan(visit, ((init, unknown), (init.y, init.W, unknown)), order)
