@@ -2,27 +2,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMMA := ,
+SOURCES := $(shell find jdspg/_native/src -name '*.cc' -o -name '*.h')
 
-.PHONY: demo test lint install-check
+.PHONY: demo test lint install-check sanitize
 
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python examples/demo.py
 
-# Most of the time goes to compiling, so two workers share it, each with one BLAS thread.
+# Most of the time goes to compiling, so two workers share it.
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
-lint: $(VENV)/.has-test $(VENV)/.has-lint
+lint: $(VENV)/.has-test,lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(SOURCES)
 	$(BIN)/mypy
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check
 
+sanitize: $(VENV)/.has-test
+	PYTHON=$(abspath $(BIN))/python bash .ci/sanitize
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+# Installing builds the kernels, in place.
+$(VENV)/.has-%: pyproject.toml setup.py $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	touch $@
+	touch $@ $(patsubst %,$(VENV)/.has-%,$(subst $(COMMA), ,$*))

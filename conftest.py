@@ -12,6 +12,7 @@ import pytest
 import jdspg
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.references")

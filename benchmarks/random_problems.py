@@ -28,6 +28,12 @@ class Problem(NamedTuple):
     def R(self) -> np.ndarray:
         return judge.penalty_matrix(len(self.C), self.rho, self.zeros, self.penalize_diagonal)
 
+    def in_natural_units(self) -> tuple:
+        """C, the penalties, A and b, with `units` and mu divided out."""
+        scale = np.outer(self.units, self.units)
+        rows = (None, None) if self.A is None else (self.A / scale, self.b / self.mu)
+        return self.C / scale, self.R / scale, *rows
+
     def solve(self, **options: object) -> jdspg.Solution:
         constraints = None
         if self.form == "entries":

@@ -29,10 +29,9 @@ def certified(problem: Problem, solution: jdspg.Solution) -> bool:
     return abs(gap) <= 2e-8 * n * mu  # the tolerance, and as much again for this check's rounding
 
 
-def truth(problem: Problem) -> str:
-    """Solvable if a definite X is feasible for (P), and a definite Z for (D)."""
-    n, scale = len(problem.C), np.outer(problem.units, problem.units)
-    C, R = problem.C / scale, problem.R / scale
+def truth(C: np.ndarray, R: np.ndarray, A: np.ndarray | None, b: np.ndarray | None) -> str:
+    """Solvable if a definite X is feasible for (P), and a definite Z for (D). In natural units."""
+    n = len(C)
     finite = np.isfinite(R)
     X, W, t = (
         cp.Variable((n, n), symmetric=True),
@@ -45,11 +44,10 @@ def truth(problem: Problem) -> str:
         return program.solve(cp.CLARABEL) > MARGIN
 
     Z = C + W
-    if problem.A is not None:
-        A = problem.A / scale
+    if A is not None:
         A = (A + A.transpose(0, 2, 1)).reshape(len(A), -1) / 2
         norms = np.linalg.norm(A, axis=1)
-        A, b = A / norms[:, None], problem.b / norms / problem.mu
+        A, b = A / norms[:, None], b / norms
         if not has_margin(X, [A @ cp.vec(X, "C") == b, cp.multiply(~finite, X) == 0]):
             return "infeasible"
         Z = Z - cp.reshape(A.T @ cp.Variable(len(b)), (n, n), "C")
@@ -85,7 +83,10 @@ def main() -> None:
         if status == "CONVERGED" and certified(problem, solution):
             kind = "solvable"
         else:
-            kind, status = truth(problem), status.replace("CONVERGED", "FALSELY CONVERGED")
+            kind, status = (
+                truth(*problem.in_natural_units()),
+                status.replace("CONVERGED", "FALSELY CONVERGED"),
+            )
         table[kind][status] += 1
         iterations[kind].append(int(solution.iterations))
         if status != {"solvable": "CONVERGED"}.get(kind, kind.upper()):

@@ -3,17 +3,22 @@
 import importlib
 from types import ModuleType
 
-from . import datasets, dual, metrics, selection
+from . import _legacy, datasets, dual, metrics, selection
+from ._constraints import forms as _forms
 from ._constraints.public import Constraints
 from ._derivative.options import Derivative, DerivativeReport
+from ._entry.solve import solve
+from ._loop.published import DSPG
+from ._loop.tuned import Tuned
+from ._runtime import export as _export
 from ._solution import ConvergenceWarning, Progress, Solution, Status
-from ._solve import solve
-from ._solver.published import DSPG
-from ._solver.tuned import Tuned
-from ._tools.learn import LearnedPenalty, learn_penalty
-from ._tools.path import path, rho_grid
-from ._tools.samples import covariance
-from ._tools.sharding import sharded_map
+from ._tables.covariance import covariance
+from ._workflows.learn import LearnedPenalty, learn_penalty
+from ._workflows.path import path, rho_grid
+from ._workflows.sharding import sharded_map
+
+_legacy.register()
+_export.register(Solution, Constraints, _forms.Dense, _forms.Triplets, Tuned, DSPG)
 
 __all__ = [
     "DSPG",

@@ -5,11 +5,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from scipy import sparse
+
+from ._runtime.placement import replicated
+
+# An operation with no inputs, which gives a tracer only where operations are being recorded.
+_probe = Primitive("jdspg_probe")
+_probe.def_impl(lambda: None)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: False, multiple_results=False))
+
+
+def is_staged() -> bool:
+    """Whether this code is being traced to run later, as under `jit`, even on concrete values."""
+    return _probe.bind() is not None
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if there is a JAX array among these, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -27,7 +47,7 @@ def real_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be real, but it is complex")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise ValueError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
-    return value
+    return replicated(value) if isinstance(value, jax.Array) else value
 
 
 def shaped_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:

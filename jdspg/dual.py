@@ -16,16 +16,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._arguments import square_matrix
 from ._arrays import float_dtype, shaped_array
 from ._constraints import checks
 from ._constraints.public import Constraints
+from ._entry.arguments import square_matrix
 from ._linalg import dense
-from ._solver import dual, penalty
-from ._solver.problem import Data, Point, Problem, unscaled
+from ._linalg.plain import Plain
+from ._problem import dual
+from ._problem.data import Data
+from ._problem.penalty import Penalty
+from ._problem.scaled import Point, Problem, unscaled
 
 __all__ = ["barzilai_borwein", "gradient", "objective", "project"]
 
@@ -61,7 +65,7 @@ def gradient(
 
 def project(W: ArrayLike, rho: ArrayLike) -> Array:
     """The nearest matrix with |W| <= rho. An infinite rho, a known zero, leaves its entry free."""
-    return penalty.project(jnp.asarray(W), jnp.asarray(rho))
+    return Penalty(jnp.asarray(rho)).project(jnp.asarray(W))
 
 
 def barzilai_borwein(
@@ -84,6 +88,7 @@ def _set_up(C: Any, y: Any, W: Any, mu: Any, constraints: Any) -> tuple[Problem,
     y = shaped_array("y", y, (0 if constraints is None else len(constraints.b),))
     W, mu = shaped_array("W", W, (n, n)), shaped_array("mu", mu, ())
     C, y, W, mu = (jnp.asarray(array, dtype) for array in (C, y, W, mu))
-    problem = unscaled(Data(dense.symmetrize(C), jnp.zeros_like(C), mu, constraints), pure_xla=True)
-    point = Point(y, problem.layout.pack(dense.symmetrize(W)))
+    data = Data(C, Penalty(jnp.zeros_like(mu)), np.True_, None, mu, constraints)
+    problem = unscaled(data, Plain.whole(n, dtype))
+    point = Point(y, problem.layout.pack(W))
     return problem, point, problem.layout.unpack(dual.slack_matrix(problem, point))

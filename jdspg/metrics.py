@@ -16,7 +16,7 @@ from jax import Array
 
 from ._arrays import real_array, shaped_array
 from ._linalg import dense
-from ._linalg.xla import matmul
+from ._linalg.plain import matmul
 
 __all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]
 

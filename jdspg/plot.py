@@ -22,8 +22,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ._solution import Progress, Solution
-from ._tools import curves
-from ._tools.path import levels
+from ._workflows import curves
+from ._workflows.path import levels
 from .selection import Selection
 
 __all__ = ["convergence", "graph", "path", "selection", "to_networkx"]

@@ -22,12 +22,12 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from ._arguments import square_matrix
+from ._entry.arguments import square_matrix
+from ._entry.solve import prepare, solve
 from ._solution import Solution, Status
-from ._solve import solve
-from ._tools import curves, keywords
-from ._tools.path import checked_rhos, rho_grid
-from ._tools.samples import covariance, data_matrix
+from ._tables.covariance import covariance, data_matrix
+from ._workflows import curves, sequences
+from ._workflows.path import checked_rhos, rho_grid
 
 __all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "stars"]
 
@@ -160,7 +160,7 @@ def stars(
 
 def _grid(C: Any, rhos: Any, options: curves.Options) -> np.ndarray:
     if rhos is None:
-        keywords.prepare(C, 0.0, options)  # so that a fault in C is not blamed on the grid
+        prepare(C, 0.0, options)  # so that a fault in C is not blamed on the grid
         return np.asarray(rho_grid(C, zeros=options.get("zeros")))
     return np.asarray(checked_rhos(rhos, len(C)))
 
@@ -177,7 +177,7 @@ def _conclude(
     if not scored.size:
         names = ", ".join(Status(code).name for code in np.unique(curve.status))
         raise RuntimeError(f"{criterion}: no penalty has a score; the solves ended with {names}")
-    keywords.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
+    sequences.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
     index = curves.choose(rhos, curve.scores, beta)
     if index in (scored[0], scored[-1]):
         end = "largest" if index == scored[0] else "smallest"

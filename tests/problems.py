@@ -8,7 +8,7 @@ import jdspg
 from jdspg import Constraints
 
 N = 10
-# Large enough for the LAPACK route, and for elementwise work in pieces.
+# Large enough for several tiles and threads in the kernels, and for float32 directions.
 LARGE = 260
 
 

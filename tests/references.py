@@ -24,8 +24,8 @@ def assert_certified(
     gap = primal - judge.dual((C + C.T) / 2, R, solution.W, mu, A, b, solution.y)
     rounding = 1e-11 * (abs(primal) + n * mu)
     assert abs(gap) <= tol * n * mu + rounding
-    assert abs(gap - solution.gap) <= 0.2 * tol * n * mu + rounding
-    assert abs(primal - solution.objective) <= tol * (abs(primal) + n * mu) + rounding
+    assert abs(gap - float(solution.gap)) <= 0.2 * tol * n * mu + rounding
+    assert abs(primal - float(solution.objective)) <= tol * (abs(primal) + n * mu) + rounding
     if A is not None:
         assert (
             abs(np.tensordot(A, X, 2) - b) <= tol * np.tensordot(abs(A), abs(X), 2) + 1e-14

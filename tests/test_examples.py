@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -32,7 +33,8 @@ def test_learned_penalties(tmp_path):
 
 
 def test_end_to_end(tmp_path):
-    history = end_to_end.main(n=10, count=4, steps=20, file=tmp_path / "figure.png")
+    with jax.numpy_dtype_promotion("standard"):  # as optax needs
+        history = end_to_end.main(n=10, count=4, steps=20, file=tmp_path / "figure.png")
     assert history[-1, 0] < history[0, 0]
     assert (tmp_path / "figure.png").stat().st_size
 

@@ -35,6 +35,16 @@ def test_a_line_search_finds_the_best_scalar(best_scalar):
     assert_certified(learned.solution, TRAIN, learned.rho)
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.2), 3, 0.8), optax.contrib.sophia(0.1)],
+    ids=["lookahead", "sophia"],
+)
+def test_optimisers_with_needs_of_their_own(optimizer, best_scalar):
+    learned = learn(HELD_OUT, 0.3, optimizer=optimizer, steps=40)
+    assert learned.losses.min() <= best_scalar + 1e-2 < learned.losses[0]
+
+
 def test_groups_learn_that_distant_pairs_are_noise(best_scalar):
     learned = learn(HELD_OUT, 0.1, groups=BAND.astype(int), steps=40)
     near, far = learned.rho[0, 1], learned.rho[0, 2]

@@ -3,6 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from benchmarks import judge, robustness
 from benchmarks.random_problems import correlation
 from jdspg import Status
 
@@ -19,10 +20,19 @@ def draw(seed):
     return rng, correlation(rng, N)[0], rho + rho.T, np.triu(rng.random((N, N)) < rng.random(), 1)
 
 
-def assert_same(a, b, X, shift=0.0):
+def solved(solution, C, rho, zeros, A=None, b=None):
+    """Whether it converged. Its only other status may be UNBOUNDED, and CVXPY must agree."""
+    if solution.status != Status.CONVERGED:
+        assert solution.status == Status.UNBOUNDED
+        R = judge.penalty_matrix(N, rho, zeros, False)
+        assert robustness.truth(C, R, A, b) == "unbounded"
+    return solution.status == Status.CONVERGED
+
+
+def assert_same(problem, b, X, shift=0.0):
+    a = fit(*problem[:2], zeros=problem[2])
     assert a.status == b.status
-    assert a.status in (Status.CONVERGED, Status.UNBOUNDED)
-    if a.converged:
+    if solved(a, *problem):
         assert_allclose(a.objective + shift, b.objective, atol=3e-8 * N)
         assert_allclose(np.asarray(a.covariance) @ X, np.eye(N), atol=0.05)
 
@@ -32,7 +42,7 @@ def assert_same(a, b, X, shift=0.0):
 def test_converged_is_certified(seed, mu):
     _, C, rho, zeros = draw(seed)
     solution = fit(C, rho, mu=mu, zeros=zeros)
-    if solution.status != Status.UNBOUNDED:
+    if solved(solution, C, rho, zeros):
         assert_certified(solution, C, rho, mu=mu, zeros=zeros)
 
 
@@ -43,7 +53,7 @@ def test_converged_is_certified_under_constraints(seed):
     A = rng.standard_normal((3, N, N))
     b = np.tensordot(A, np.diag(rng.uniform(0.5, 2, N)), 2)
     solution = fit_rows(C, rho[0, 1], A, b, zeros)
-    if solution.status != Status.UNBOUNDED:
+    if solved(solution, C, rho[0, 1], zeros, A, b):
         assert_certified(solution, C, rho[0, 1], zeros=zeros, A=A, b=b)
 
 
@@ -54,7 +64,7 @@ def test_permutation_equivariance(seed):
     order = rng.permutation(N)
     forth, back = np.ix_(order, order), np.ix_(*[np.argsort(order)] * 2)
     permuted = fit(C[forth], rho[forth], zeros=zeros[forth])
-    assert_same(fit(C, rho, zeros=zeros), permuted, np.asarray(permuted.precision)[back])
+    assert_same((C, rho, zeros), permuted, np.asarray(permuted.precision)[back])
 
 
 @seeded
@@ -64,8 +74,8 @@ def test_scaling_equivariance(seed):
     d = 10 ** rng.uniform(-6, 6, N)
     S = np.outer(d, d)
     plain, scaled = fit(C, rho, zeros=zeros), fit(C * S, rho * S, zeros=zeros)
-    assert_same(plain, scaled, np.asarray(scaled.precision) * S, 2 * np.log(d).sum())
-    assert not plain.converged or scaled.iterations <= 1.5 * plain.iterations + 5
+    assert_same((C, rho, zeros), scaled, np.asarray(scaled.precision) * S, 2 * np.log(d).sum())
+    assert not plain.converged or scaled.iterations <= 1.5 * int(plain.iterations) + 5
 
 
 @seeded
@@ -73,4 +83,4 @@ def test_scaling_equivariance(seed):
 def test_warm_equals_cold(seed, other):
     (_, C, rho, zeros), (_, other_C, other_rho, other_zeros) = draw(seed), draw(other)
     warm = fit(C, rho, zeros=zeros, init=fit(other_C, other_rho, zeros=other_zeros))
-    assert_same(fit(C, rho, zeros=zeros), warm, np.asarray(warm.precision))
+    assert_same((C, rho, zeros), warm, np.asarray(warm.precision))

@@ -1,4 +1,6 @@
-"""The LAPACK route, with its blocks and pieces, against pure XLA."""
+"""Whole solves on the native route and in pure XLA, and which of them a program gets."""
+
+import re
 
 import jax
 import numpy as np
@@ -7,42 +9,14 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jdspg
-from jdspg._linalg import kernel
+from jdspg._runtime import routes
 
-from .problems import LARGE, ar, chain, cor, fit, lag, noise, symmetric
-from .references import assert_certified, relative_error
+from .problems import BASE, FIXED_A, FIXED_B, FORMS, LARGE, chain, cor, fit, lag, noise, symmetric
+from .references import assert_all_finish, assert_certified, relative_error, start_script
 
 ORDER = np.random.default_rng(0).permutation(LARGE)
 SPLIT = block_diag(cor(chain(60, 130, 0.8)), cor(chain(60, 70, 0.5)), np.eye(60))[ORDER][:, ORDER]
 SPLIT += 0.01 * np.sin(lag(LARGE))
-
-
-def test_each_operation_agrees():
-    Z, V = block_diag(ar(130, 0.8), ar(70, 0.5), np.eye(60))[ORDER][:, ORDER], symmetric(LARGE, 1)
-    V = np.where(Z != 0, V, 0)
-
-    def operations(pure_xla):
-        layout = kernel.make_layout(LARGE, pure_xla, Z != 0)
-        z, v = layout.pack(Z), layout.pack(V)
-        logdet, inverse = kernel.invert(layout, z)
-        return layout.sizes[0], [
-            logdet,
-            kernel.logdet(layout, z),
-            kernel.logdet(layout, -z),
-            layout.unpack(inverse),
-            layout.unpack(kernel.congruence(layout, z, v)),
-            kernel.squared_residual(layout, z, v),
-            kernel.smallest_eigenvalue(layout, v, z),
-            layout.dot(z, v),
-        ]
-
-    (largest, fast), (whole, plain) = (
-        jax.jit(operations, static_argnums=0)(flag) for flag in (False, True)
-    )
-    assert (largest, whole) == (130, LARGE)
-    for a, b in zip(fast, plain, strict=True):
-        assert_allclose(a, b, rtol=1e-10, atol=1e-10)
-    assert_allclose(fast[3], np.linalg.inv(Z), atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -56,14 +30,14 @@ def test_solves_agree_in_few_iterations(C):
     assert_allclose(fast.precision, plain.precision, atol=2e-3)
 
 
-def test_statuses_on_the_lapack_route():
+def test_statuses_of_large_problems():
     singular = cor(noise(40, LARGE))
     assert fit(singular, 0.0).status == jdspg.Status.UNBOUNDED
     assert fit(SPLIT, 0.2, tol=0).status == jdspg.Status.STALLED
     assert_certified(fit(SPLIT, 0.2, tol=1e-14), SPLIT, 0.2, tol=1e-14)
 
 
-def test_a_constrained_gradient_on_the_lapack_route():
+def test_a_large_constrained_gradient():
     weights, rows = symmetric(LARGE, 2), jdspg.Constraints.operator(jax.numpy.trace, LARGE)
 
     def loss(rho):
@@ -74,21 +48,70 @@ def test_a_constrained_gradient_on_the_lapack_route():
     assert relative_error(evaluate(0.2)[1], difference) < 1e-3
 
 
+def lowered(function, argument, platform):
+    return jax.jit(function).trace(argument).lower(lowering_platforms=(platform,)).as_text()
+
+
 @pytest.mark.parametrize("method", [None, jdspg.DSPG()])
-def test_lowers_for_cuda_without_callbacks(method):
-    gradient = jax.grad(lambda rho: jdspg.solve(SPLIT, rho, method=method).precision.sum())
-    text = jax.jit(gradient).trace(0.1).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
+def test_the_route_follows_the_platform_of_the_lowering(method, monkeypatch):
+    def gradient():
+        return jax.grad(lambda rho: jdspg.solve(BASE, rho, method=method).covariance.sum())
+
+    here = {platform: lowered(gradient(), 0.1, platform) for platform in ("cpu", "cuda")}
+    assert "jdspg_kernel" in here["cpu"]
+    assert "lapack" not in here["cpu"]
+    assert "cusolver" in here["cuda"]
+    assert "jdspg_kernel" not in here["cuda"]
+    assert not any("callback" in text for text in here.values())
+
+    def operations(text):
+        return sorted(re.findall(r"stablehlo\.(?!constant)\w+", text))
+
+    # A machine whose default is a GPU traces the same program. `tol` keeps the caches out of it.
+    def solve(tol):
+        return jdspg.solve(BASE[:7, :7], 0.1, method=method, tol=tol)
+
+    ours = lowered(solve, 1e-8, "cuda")
+    monkeypatch.setattr(routes, "_likely", lambda _: routes.ACCELERATOR)
+    with jax.default_matmul_precision("highest"):
+        assert operations(lowered(solve, 1e-8, "cuda")) == operations(ours)
 
 
-def test_the_accelerator_route_batches(monkeypatch):
-    C, rhos = cor(chain(50, 6, 0.6)), np.array([0.05, 0.4])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_accelerators_batch_and_the_cpu_loops(monkeypatch):
+    C, rhos = cor(chain(50, 6, 0.6)), np.array([0.05, 0.4, 0.1])
+
+    def factorizations(platform):
+        text = lowered(jax.vmap(lambda rho: fit(C, rho, method=pure)), rhos, platform)
+        return set(re.findall(r"potrf.*?\(tensor<(\w+)xf64>\)", text))
+
+    pure = jdspg.Tuned(pure_xla=True)
+    assert factorizations("cpu") == {"6x6"}
+    assert factorizations("cuda") == {"3x6x6"}
+    monkeypatch.setattr(routes, "on_cpu", lambda _: routes.ACCELERATOR)
     batch = jax.jit(jax.vmap(lambda rho: fit(C, rho)))(rhos)
     for k, rho in enumerate(rhos):
         assert_certified(jax.tree.map(lambda leaf, k=k: leaf[k], batch), C, rho)
 
 
-def test_pure_xla_exports():
-    solve = jax.jit(lambda C: jdspg.solve(C, 0.1, method=jdspg.Tuned(pure_xla=True)).precision)
-    assert jax.export.export(solve)(SPLIT).out_avals[0].shape == SPLIT.shape
+def test_an_exported_solve_is_stored_and_run():
+    def solve(C):
+        return fit(C, 0.2)
+
+    stored = jax.export.export(jax.jit(solve))(SPLIT).serialize()
+    assert b"jdspg_kernel" not in stored
+    assert_certified(jax.export.deserialize(stored).call(SPLIT), SPLIT, 0.2)
+
+
+def test_constraints_can_be_an_argument_of_an_export():
+    exported = jax.export.export(jax.jit(lambda rows: fit(BASE, 0.1, constraints=rows)))
+    program = jax.export.deserialize(exported(FORMS["entries"]).serialize())
+    assert_certified(program.call(FORMS["entries"]), BASE, 0.1, A=FIXED_A, b=FIXED_B)
+
+
+def test_the_persistent_cache_serves_a_second_process(tmp_path):
+    for expected in ("misses", "hits"):
+        assert_all_finish(start_script("cache", tmp_path, expected))
+
+
+def test_arrays_on_meshes_and_devices():
+    assert_all_finish(start_script("meshes"))

@@ -1,61 +1,66 @@
 """Solving B'(X (B u) X) = r by preconditioned conjugate gradients; see `rule` for the notation."""
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._constraints.public import Constraints
-from .._linalg import dense, kernel
-from .._solver.problem import Point
-from .._solver.rows import Rows, inverse_gram
+from .._linalg import dense, make_layout
+from .._problem.rows import Rows, inverse_gram
+from .._problem.scaled import Point
+from .._runtime import relay
+from .._runtime.routes import Route, routed
 from .options import Derivative, DerivativeReport
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
 TOL_EXPONENT = 5 / 8
 # On small problems, where more digits cost next to nothing, it goes on towards eps^this.
-SMALL_PROBLEM_EXPONENT = 2 / 3
+SMALL_PROBLEM, SMALL_PROBLEM_EXPONENT = 80, 2 / 3
 # The first pass runs in float32 if the mean of X_ii Z_ii is below this, as far as this residual.
 MAX_COARSE_INFLATION, COARSE_RESIDUAL = 100.0, 1e-6
 
 
-def solve(
+@routed
+def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
+    return route.one_at_a_time(functools.partial(_solve, route))(*operands)
+
+
+def _solve(
+    route: Route,
     right: tuple[Array, Array],
     X: Array,
     support: Array,
     constraints: Constraints | None,
     forward_tol: Array,
     options: Derivative,
-    pure_xla: bool,
 ) -> tuple[Array, Array]:
     """The solution u = (dy, V), or NaN if the residual stays above the tolerance."""
     n, eps = len(X), float(jnp.finfo(X.dtype).eps)
-    layout = kernel.make_layout(n, pure_xla)
+    layout = make_layout(route, n, X.dtype)
     # Work with a unit diagonal, unit rows and a unit right-hand side, so that nothing underflows.
-    root = layout.outer(jnp.sqrt(jnp.diagonal(X)))
-    unit, free = layout.pack(X) / root, layout.pack(~support)
+    root = layout.outer(jnp.sqrt(dense.diagonal(X)))
+    unit, free = layout.pack(X) / root, layout.pack(support.astype(X.dtype)) == 0
     rows, row_scale = None, jnp.ones_like(right[0])
     if constraints is not None:
         rows = Rows(constraints, layout, jnp.where(free, 0, root), row_scale).normalized()
         gram, row_scale = inverse_gram(rows, drop_dependent=True), rows.scale
-    r = Point(
-        right[0] * row_scale, jnp.where(free, layout.pack(dense.symmetrize(right[1])) / root, 0)
-    )
+    r = Point(right[0] * row_scale, jnp.where(free, layout.pack(right[1]) / root, 0))
     size = jnp.maximum(jnp.max(abs(r.y), initial=0), jnp.max(abs(r.W)))
     r = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), r)
 
-    Z = kernel.invert(layout, unit)[1]
-    space = kernel.leading_space(layout, Z)
+    Z = layout.invert(unit)[1]
+    space = layout.leading_space(Z)
 
     def product(u: Point, coarse: Array) -> Point:
-        M = kernel.congruence(
-            layout, unit, u.W if rows is None else u.W - rows.adjoint(u.y), coarse
-        )
+        M = layout.congruence(unit, u.W if rows is None else u.W - rows.adjoint(u.y), coarse)
         return Point(u.y if rows is None else -rows.apply(M), jnp.where(free, M, 0))
 
     def precondition(r: Point) -> Point:
-        W = jnp.where(free, kernel.precondition(layout, space, r.W), 0)
+        W = layout.precondition(space, r.W, free.astype(X.dtype))
         return Point(r.y if rows is None else gram(r.y), W)
 
     def inner(a: Point, b: Point) -> Array:
@@ -64,20 +69,34 @@ def solve(
     if options.tol is None:
         aim = jnp.maximum(forward_tol**TOL_EXPONENT, 100 * eps)
         tol = jnp.maximum(aim, 4 * eps**0.5)
-        if n < kernel.SMALLEST_HOST_SIZE:
+        if n < SMALL_PROBLEM:
             aim = jnp.minimum(aim, eps**SMALL_PROBLEM_EXPONENT)
     else:
         aim = tol = jnp.asarray(options.tol, X.dtype)
-    coarse = layout.host & (jnp.mean(layout.diag(Z)) < MAX_COARSE_INFLATION)
+    coarse = layout.native & (jnp.mean(layout.diag(Z)) < MAX_COARSE_INFLATION)
     u, residual, iterations = _restarted_cg(
         product, precondition, inner, r, aim, options.max_iter, coarse
     )
 
     converged = (residual <= tol) & jnp.isfinite(size)
     if options.callback is not None:
-        jax.debug.callback(options.callback, DerivativeReport(converged, iterations, residual, tol))
+        relay.send(options.callback, DerivativeReport(converged, iterations, residual, tol))
     size = jnp.where(converged, size, jnp.nan)
     return u.y * row_scale * size, layout.unpack(u.W / root * size)
+
+
+class _Step(NamedTuple):
+    u: Point
+    residual: Point
+    direction: Point
+    size: Array  # of the residual, squared, in the preconditioner's norm
+    count: Array
+
+
+class _Pass(NamedTuple):
+    start: _Step
+    coarse: Array
+    worthwhile: Array
 
 
 def _restarted_cg(
@@ -102,38 +121,31 @@ def _restarted_cg(
     preconditioned = precondition(right)
     initial = inner(right, preconditioned)
 
-    def one_pass(outer: tuple) -> tuple:
-        u, r, z, size, count, coarse, _ = outer
-        enough = initial * jnp.where(coarse, jnp.maximum(aim, COARSE_RESIDUAL), aim) ** 2 / 2
+    def one_pass(this: _Pass) -> _Pass:
+        enough = initial * jnp.where(this.coarse, jnp.maximum(aim, COARSE_RESIDUAL), aim) ** 2 / 2
 
-        def step(state: tuple) -> tuple:
-            u, r, direction, size, count = state
-            image = product(direction, coarse)
-            curvature = inner(direction, image)
-            length = jnp.where(curvature > 0, size / curvature, 0)
-            r = add(r, -length, image)
+        def step(old: _Step) -> _Step:
+            image = product(old.direction, this.coarse)
+            curvature = inner(old.direction, image)
+            length = jnp.where(curvature > 0, old.size / curvature, 0)
+            r = add(old.residual, -length, image)
             z = precondition(r)
-            new_size = jnp.where(curvature > 0, inner(r, z), 0)
-            return (
-                add(u, length, direction),
-                r,
-                add(z, new_size / size, direction),
-                new_size,
-                count + 1,
-            )
+            size = jnp.where(curvature > 0, inner(r, z), 0)
+            direction = add(z, size / old.size, old.direction)
+            return _Step(add(old.u, length, old.direction), r, direction, size, old.count + 1)
 
-        new, _, _, _, count = lax.while_loop(
-            lambda state: (state[3] > enough) & (state[4] < max_iter), step, (u, r, z, size, count)
-        )
-        r = add(right, -1.0, product(new, jnp.bool(False)))
+        end = lax.while_loop(lambda s: (s.size > enough) & (s.count < max_iter), step, this.start)
+        r = add(right, -1.0, product(end.u, jnp.bool(False)))
         z = precondition(r)
-        new_size = inner(r, z)
-        return new, r, z, new_size, count, jnp.bool(False), coarse | (new_size < size / 4)
+        size = inner(r, z)
+        worthwhile = this.coarse | (size < this.start.size / 4)
+        return _Pass(_Step(end.u, r, z, size, end.count), jnp.bool(False), worthwhile)
 
-    zero = jax.tree.map(jnp.zeros_like, right)
-    u, _, _, size, count, _, _ = lax.while_loop(
-        lambda outer: (outer[3] > initial * aim**2) & (outer[4] < max_iter) & outer[6],
-        one_pass,
-        (zero, right, preconditioned, initial, jnp.int32(0), coarse, jnp.bool(True)),
-    )
-    return u, jnp.where(initial == 0, 0, jnp.sqrt(abs(size / initial))), count
+    def unfinished(this: _Pass) -> Array:
+        return (
+            (this.start.size > initial * aim**2) & (this.start.count < max_iter) & this.worthwhile
+        )
+
+    first = _Step(jax.tree.map(jnp.zeros_like, right), right, preconditioned, initial, jnp.int32(0))
+    last = lax.while_loop(unfinished, one_pass, _Pass(first, coarse, jnp.bool(True))).start
+    return last.u, jnp.where(initial == 0, 0, jnp.sqrt(abs(last.size / initial))), last.count

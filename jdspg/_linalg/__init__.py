@@ -1,1 +1,13 @@
-"""Packed symmetric matrices and the O(n^3) operations on them."""
+"""Packed symmetric matrices and the operations on them, on both routes."""
+
+import numpy as np
+
+from .._runtime.routes import Route
+from .layout import Layout
+from .native import Native
+from .plain import Plain
+
+
+def make_layout(route: Route, n: int, dtype: np.dtype) -> Layout:
+    """The layout of a full n x n matrix."""
+    return (Native if route.native else Plain).whole(n, dtype)

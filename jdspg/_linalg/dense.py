@@ -3,30 +3,42 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from .kernel import one_at_a_time
-from .xla import matmul
+from .._arrays import namespace
+from .._runtime.routes import Route, routed
+from . import make_layout
+from .plain import matmul
 
 
 def symmetrize(M: Array) -> Array:
     return M / 2 + M.mT / 2
 
 
+def diagonal(M: Array) -> Array:
+    """As a strided slice, which XLA fuses; `jnp.diagonal` compiles to three kernels."""
+    return M.reshape(-1)[:: len(M) + 1] if isinstance(M, jax.Array) else M.diagonal()
+
+
 def identity_if_nan(X: Array) -> tuple[Array, Array]:
     """X with failed matrices replaced, so that no NaN enters a derivative; and which were not."""
-    valid = ~jnp.any(jnp.isnan(X), axis=(-2, -1), keepdims=True)
-    identity = jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape)
-    return jnp.where(valid, X, identity), valid
+    xp = namespace(X)
+    valid = ~xp.any(xp.isnan(X), axis=(-2, -1), keepdims=True)
+    identity = xp.broadcast_to(xp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+    return xp.where(valid, X, identity), valid
+
+
+@routed
+def _routed_inverse(route: Route, X: Array) -> Array:
+    def compute(X: Array) -> Array:
+        layout = make_layout(route, len(X), X.dtype)
+        return layout.unpack(layout.invert(layout.pack(X))[1])
+
+    return route.one_at_a_time(compute)(X)
 
 
 @jax.custom_jvp
 def _inverse(X: Array) -> Array:
-    def compute(X: Array) -> Array:
-        identity = jnp.eye(len(X), dtype=X.dtype)
-        return symmetrize(cho_solve((jnp.linalg.cholesky(X), True), identity))
-
-    return one_at_a_time(compute)(X)
+    return _routed_inverse(X)
 
 
 @_inverse.defjvp
@@ -42,10 +54,20 @@ def inverse(X: Array) -> Array:
     return jnp.where(valid, jnp.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), jnp.nan)
 
 
+@routed
+def _routed_logdet(route: Route, X: Array) -> Array:
+    def compute(X: Array) -> Array:
+        layout = make_layout(route, len(X), X.dtype)
+        value = layout.logdet(layout.pack(X))
+        return jnp.where(jnp.isfinite(value), value, jnp.nan)
+
+    return route.one_at_a_time(compute)(X)
+
+
 @jax.custom_jvp
 def logdet(X: Array) -> Array:
-    """The log-determinant of one matrix."""
-    return one_at_a_time(lambda X: 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(X)))))(X)
+    """The log-determinant of one matrix; NaN unless it is definite."""
+    return _routed_logdet(X)
 
 
 @logdet.defjvp

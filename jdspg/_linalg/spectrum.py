@@ -1,4 +1,4 @@
-"""The low-rank part of the preconditioner, as both routes define it.
+"""The low-rank part of the preconditioner.
 
 The Hessian of -logdet Z is V -> X V X, with eigenvalues x_i x_j. Its exact inverse V -> Z V Z is a
 poor preconditioner once some entries are held at their bounds: it overshoots along Z's leading
@@ -7,8 +7,8 @@ eigenvectors. The one-sided product V -> (T V + V T) / 2, with T a damped copy o
 T = I + U diag(gain) U', and the product costs half the flops of one inverse.
 """
 
-from types import ModuleType
-from typing import Any
+import jax.numpy as jnp
+from jax import Array
 
 # T's eigenvalues stay below 1 / DAMPING. Iterations are flat from 0.02 to 0.1.
 DAMPING = 0.04
@@ -21,13 +21,20 @@ def rank(n: int) -> int:
     return min(n, max(24, n // 8))
 
 
-def sketch(xp: ModuleType, n: int) -> Any:
+def random_signs(seeds: Array) -> Array:
+    """A sign from a hash of each integer: one kernel, where `jax.random` compiles for seconds."""
+    bits = seeds.astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)  # 2^32 over the golden ratio
+    return jnp.where(bits >> 31, jnp.float32(1), jnp.float32(-1))
+
+
+def sketch(n: int) -> Array:
     """A fixed, incoherent n x rank(n) matrix that starts the subspace iteration."""
-    i, j = xp.arange(1, n + 1, dtype=xp.float32), xp.arange(1, rank(n) + 1, dtype=xp.float32)
-    return xp.sin(i[:, None] * (j[None, :] * 1.618034 + 0.007 * i[:, None]))
+    return random_signs(jnp.arange(rank(n) * n, dtype=jnp.uint32).reshape(-1, n).T)
 
 
-def gain(xp: ModuleType, ritz_values: Any) -> Any:
+def gain(ritz_values: Array) -> Array:
     """The eigenvalues of T - I."""
-    values = xp.maximum(ritz_values, SMALLEST_RITZ_VALUE)
+    values = jnp.maximum(ritz_values, SMALLEST_RITZ_VALUE)
     return values / (1 + DAMPING * values) - 1

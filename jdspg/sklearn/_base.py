@@ -12,22 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._constraints.public import Constraints
-from .._relay import with_callback
+from .._entry.solve import solve
 from .._solution import Progress, Solution, Status
-from .._solve import solve
-from .._tools import keywords
-from .._tools.samples import covariance
+from .._tables.covariance import covariance
 
 EPS = float(np.finfo(np.float64).eps)
 # Rounding allows a gap of about this much per variable.
 TIGHTEST_TOL = 1e-14
-
-
-@jax.jit
-def _solve_quietly(C: Any, rho: Any, options: dict[str, Any]) -> tuple[Solution, Any, Any]:
-    """Under `jit` a failure is only a status, which the estimator reports in its own terms."""
-    solution = solve(C, rho, **options)
-    return solution, solution.covariance, solution.partial_correlation
 
 
 class Base(EmpiricalCovariance):
@@ -97,15 +88,10 @@ class Base(EmpiricalCovariance):
 
     def _fit_penalty(self, C: np.ndarray, alpha: Any) -> None:
         history: list[Progress] = []
-        with jax.enable_x64(True):
-            C, options = keywords.prepare(C, alpha, self._options())
-            solution, inverse, partial = jax.tree.map(
-                np.array,
-                with_callback(
-                    history.append,
-                    lambda relay: _solve_quietly(C, alpha, {**options, "callback": relay}),
-                ),
-            )
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+            solution = solve(C, alpha, callback=history.append, **self._options())
+            inverse, partial = np.array(solution.covariance), np.array(solution.partial_correlation)
+            solution = jax.tree.map(np.array, solution)
         self._report(C, solution)
         self.precision_, self.covariance_, self.partial_correlation_ = (
             solution.precision,

@@ -17,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from .._arrays import shaped_array
 from .._constraints.public import Constraints
 from .._solution import Status
-from .._tools import curves
+from .._workflows import curves
 from ..selection import GridEdgeWarning
 from ._base import EPS, Base
 

@@ -18,7 +18,6 @@ if distributed:
     jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 mesh = jax.make_mesh((2, 2), ("rows", "columns"))
 
-# Large enough for the LAPACK route, whose callbacks then run on every device.
 samples, rhos = chain(200, 80, 0.6), np.array([0.9, 0.3, 0.2, 0.1, 0.02])
 spread = jdspg.sharded_map(lambda rho, C: jdspg.solve(C, rho), rhos, cor(samples), mesh=mesh)
 assert spread.precision.sharding.num_devices == 4

@@ -22,7 +22,7 @@ def loss(rho, C):
     return solution.covariance.sum() + solution.precision.sum(), solution.converged
 
 
-for n in (64, 96):  # one for each route
+for n in (96,):
     batch = np.stack([cor(chain(100, n, 0.5, seed)) for seed in range(8)])
     run = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (None, 0)))
     (_, converged), expected = run(0.1, batch)

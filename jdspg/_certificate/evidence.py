@@ -1,0 +1,105 @@
+"""Proofs that a problem has no solution, read off iterates that run away."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._problem import dual
+from .._problem.dual import Iterate
+from .._problem.scaled import Point, Problem
+from . import separation
+
+# Constraints that allow only matrices with lambda_min / trace below this admit no definite X.
+SINGULAR = 1e-15
+# A proof of infeasibility is sought once X is known to be this much larger than b.
+SUSPICIOUS_SIZE = 10.0
+# When this many iterations have found no feasible dual point, it is enough to show that one would
+# be this much larger than the present y.
+LONG_SEARCH, BEYOND_REACH = 1000, 100.0
+
+
+def _vast(problem: Problem) -> float:
+    """A problem counts as unsolvable when any solution must be this much larger than its data."""
+    return max(problem.eps**-0.5, 1e5)
+
+
+def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """Lower bounds on Tr X / problem.size and on Tr X / lambda_min(X), for every feasible X.
+
+    Such an X gains nothing where the box is endless, so with K the norm of the rest of C + W,
+    lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
+    """
+    layout, (y, W) = problem.layout, iterate.point
+    bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
+    K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.eps * jnp.sum(abs(y))
+    gain, rounding = jnp.sum(problem.b * y), 8 * problem.eps * jnp.sum(abs(problem.b * y))
+    loss = jnp.where(gain + rounding < 0, -gain / problem.size, 0)
+    trace = jnp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
+    return (gain - rounding) / (K * problem.size), trace / (K + loss)
+
+
+def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
+    """Whether y shows that every X with A(X) = b is vast beside b, or singular.
+
+    Once `stalled`, the evidence of singularity can grow no further, and less of it is asked for.
+    """
+    if problem.rows is None:
+        return jnp.bool(False)
+    size, condition = _growth(problem, iterate)
+    return (size > _vast(problem)) | (condition > jnp.where(stalled, _vast(problem), 1 / SINGULAR))
+
+
+def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
+    """Search near y for a semidefinite U - A'y with b'y > 0 and U where the box is endless."""
+    (y, W), size = iterate.point, problem.size
+    cone = problem.penalty.recession()
+    homogeneous = problem._replace(C=jnp.zeros_like(W), penalty=cone)
+    scale = size / jnp.sum(problem.b * y)
+    start = Point(scale * y, cone.project(scale * (problem.C + W)))
+
+    def proves(point: Point, D: Array) -> Array:
+        K = jnp.sqrt(problem.layout.dot(D, D)) + problem.eps * jnp.sum(abs(point.y))
+        return jnp.sum(problem.b * point.y) > _vast(problem) * K * size
+
+    return lax.cond(
+        (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
+        lambda: separation.search(homogeneous, start, True, steps, proves),
+        lambda: jnp.bool(False),
+    )
+
+
+def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:
+    """How far the semidefinite D is from a direction of endless descent.
+
+    Along D, -logdet falls for ever if A(D) = 0, D vanishes at the known zeros, and the cost
+    Tr(C D) + penalty(D) is at most zero. Returns whether the cost is negative by so much that only
+    a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
+    """
+    layout, slope = problem.layout, problem.penalty.slope(D)
+    forbidden = jnp.isinf(slope)
+    cost, magnitude, drift, trace = layout.dots(
+        D,
+        problem.C + jnp.where(forbidden, 0, slope),
+        abs(problem.C) * jnp.sign(D),
+        jnp.where(forbidden, D, 0),
+        layout.on_diagonal.astype(D.dtype),
+    )
+    drift = jnp.sqrt(drift)
+    if problem.rows is not None:
+        drift += jnp.max(abs(problem.rows.apply(D)))
+    strict = (
+        cost + 8 * problem.eps * magnitude + drift * (_vast(problem) if vast is None else vast) < 0
+    )
+    return strict, cost / trace, drift / trace
+
+
+def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array:
+    """Search for a direction of strict descent that keeps the constraints."""
+    beyond_reach = BEYOND_REACH * (1 + jnp.sum(abs(point.y)))
+    vast = jnp.where(iterations > LONG_SEARCH, beyond_reach, _vast(problem))
+
+    def proves(_: Point, D: Array) -> Array:
+        strict, cost, _drift = descent(problem, D, vast)
+        return strict & (cost < -(problem.eps**0.5))
+
+    steps = jnp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
+    return separation.search(problem, point, False, steps, proves)

@@ -1,0 +1,82 @@
+"""A direct search for the hyperplane that separates a problem from solvability.
+
+Under general constraints the loop's iterates run away too slowly to prove much: the barrier gets
+ever worse conditioned as they go. This drops the barrier and minimises the squared negative part of
+Z = C + W - A'y, by accelerated projected gradients. It costs an eigendecomposition per step, so it
+runs only on suspicion.
+
+A proof often involves only some of the variables, and the search then creeps towards it. So part
+of the way through, it drops the variables that have faded and goes on with the rest.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.plain import matmul
+from .._problem import dual
+from .._problem.rows import inverse_gram
+from .._problem.scaled import Point, Problem
+
+POWER_STEPS = 10
+# A variable has faded when its diagonal entry is below this share of the largest.
+FADED = 0.005
+
+
+class _State(NamedTuple):
+    point: Point
+    ahead: Point  # the point, carried on by momentum
+    age: Array  # of the momentum
+    proved: Array
+    count: Array
+    kept: Array  # the variables that have not faded
+
+
+def search(
+    problem: Problem,
+    point: Point,
+    hold_b_y: bool,
+    steps: Array,
+    proves: Callable[[Point, Array], Array],
+) -> Array:
+    """Whether `proves(point, D)` comes true, where D is the move that would make Z semidefinite.
+
+    With `hold_b_y`, b'y stays fixed and the proof is Z, which must vanish on dropped variables.
+    Otherwise the proof is D, which vanishes there.
+    """
+    layout, rows, b = problem.layout, problem.rows, problem.b
+    assert rows is not None
+    gram = inverse_gram(rows)
+    normal = gram(b) / jnp.sum(b * gram(b)) if hold_b_y else 0
+
+    def power_step(_: int, v: Array) -> Array:
+        return gram(rows.apply(rows.adjoint(v / jnp.linalg.norm(v))))
+
+    # The gradient's Lipschitz constant is 1 from W, and about 1 from y in the metric of `gram`.
+    v = lax.fori_loop(0, POWER_STEPS, power_step, jnp.cos(jnp.arange(len(b), dtype=b.dtype)))
+    length = 1 / (1 + 1.2 * jnp.fmax(jnp.linalg.norm(v), 1))
+
+    def step(state: _State) -> _State:
+        previous, ahead, age, _, count, kept = state
+        Z, inside = layout.unpack(dual.slack_matrix(problem, ahead)), kept[:, None] & kept[None, :]
+        values, vectors = layout.eigh(jnp.where(inside, Z, 0))
+        D = matmul(vectors * jnp.maximum(-values, 0)[None, :], vectors.T)
+        size = jnp.diagonal(Z if hold_b_y else D)
+        kept = jnp.where(count == steps // 3, size > FADED * jnp.max(size), kept)
+        D = layout.pack(jnp.where(inside, D, -Z if hold_b_y else 0))
+        dy = -gram(rows.apply(D))
+        y = ahead.y + length * (dy - normal * jnp.sum(b * dy))
+        new = Point(y, problem.penalty.project(ahead.W + length * D))
+        move = dual.difference(new, previous)
+        # Momentum restarts when it points uphill.
+        uphill = layout.dot(D, dual.linear_part(problem, move)) < 0
+        age = jnp.where(uphill, 0, age + 1)
+        further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
+        return _State(new, further, age, proves(ahead, D), count + 1, kept)
+
+    age, everything = jnp.zeros_like(problem.mu), jnp.ones(layout.n, bool)
+    first = _State(point, point, age, jnp.bool(False), jnp.int32(0), everything)
+    return lax.while_loop(lambda state: ~state.proved & (state.count < steps), step, first).proved

@@ -1,0 +1,1 @@
+"""From what users pass to checked arguments, and from a result to a warning."""

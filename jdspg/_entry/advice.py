@@ -1,0 +1,54 @@
+"""The warning that follows a solve that did not converge."""
+
+import numpy as np
+
+from .._problem.data import Data
+from .._settings import Settings
+from .._solution import Solution, Status
+
+MAX_NAMED_VARIABLES = 10
+
+
+def explain(solution: Solution, data: Data, settings: Settings) -> str:
+    """What happened and what to try. Everything must be concrete."""
+    status = Status(int(solution.status))
+    single = solution.precision.dtype == np.float32
+    float64 = "use float64 (jax.config.update('jax_enable_x64', True), and a float64 C)"
+    target = float(settings.tol) * data.n * float(data.mu)
+    reached = (
+        f"after {int(solution.iterations)} iterations the gap is {float(solution.gap):.3g} "
+        f"(target {target:.3g}) and the violation is {float(solution.violation):.3g}"
+    )
+    if status == Status.MAX_ITER:
+        advice = f"{reached}. Raise max_iter or tol, or continue with init=this solution."
+    elif status == Status.STALLED:
+        remedy = f"{float64}, raise tol," if single else "raise tol"
+        advice = (
+            f"{reached}, and rounding allows no more progress or no proof of it. "
+            f"Try to {remedy} or raise rho, which improves the conditioning."
+        )
+    elif status == Status.UNBOUNDED:
+        advice = f"the problem has no minimum. {_why_unbounded(data)}"
+        advice += f" If C is only ill-conditioned, {float64}." if single else ""
+    elif status == Status.INFEASIBLE:
+        advice = (
+            "no positive definite X satisfies the constraints and the known zeros. Look for rows "
+            "that contradict each other, or that force a diagonal entry or a minor to be <= 0."
+        )
+    else:
+        advice = f"the solution is out of the range of {solution.precision.dtype}. Rescale C or mu."
+    return f"jdspg.solve ended with status {status.name}: {advice}"
+
+
+def _why_unbounded(data: Data) -> str:
+    constant = np.flatnonzero(np.asarray(data.variance()) <= 0)[:MAX_NAMED_VARIABLES]
+    if constant.size:
+        names = ", ".join(f"variable {i}" for i in constant)
+        return (
+            f"C + rho is not positive on the diagonal at {names} (a constant column?). "
+            "Drop it, or penalise the diagonal."
+        )
+    return (
+        "C is singular or indefinite by more than rho and the constraints make up for. "
+        "Raise rho, penalise the diagonal, or add known zeros."
+    )

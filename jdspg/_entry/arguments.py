@@ -1,0 +1,113 @@
+"""Turning the arguments of `solve` into arrays of the right shapes and dtypes, or an error."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import cast, float_dtype, is_traced, real_array, shaped_array
+from .._constraints import checks
+from .._derivative.options import Derivative
+from .._loop.published import DSPG
+from .._loop.tuned import Tuned
+from .._problem.data import Data
+from .._problem.penalty import Penalty
+from .._settings import Settings, WarmStart
+from .._solution import Solution
+from . import faults, memory
+
+DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+
+
+def convert(
+    C: Any,
+    rho: Any,
+    mu: Any,
+    penalize_diagonal: Any,
+    zeros: Any,
+    constraints: Any,
+    tol: Any,
+    max_iter: Any,
+    init: Any,
+    method: Any,
+    callback: Any,
+    derivative: Any,
+    points: int = 0,
+) -> tuple[Data, Settings]:
+    """`points` is the number of solutions that the caller will keep, if more than this one."""
+    C = square_matrix(C)
+    n, dtype = len(C), float_dtype(C)
+    constraints = checks.prepare(constraints, n, dtype)
+    solving = memory.loop_bytes(n, dtype, constraints)
+    memory.check(n, dtype, solving, points, refuse=not is_traced(C, rho, mu))
+
+    def scalar(name: str, value: Any, dtype: Any = dtype) -> Any:
+        return cast(shaped_array(name, value, ()), dtype)
+
+    method = Tuned() if method is None else method
+    if not isinstance(method, DSPG | Tuned):
+        raise ValueError(f"method must be None, jdspg.Tuned() or jdspg.DSPG(), not {method!r}")
+    if isinstance(method, DSPG) and not (isinstance(method.M, int | np.integer) and method.M >= 1):
+        raise ValueError(f"method: M must be an integer of at least 1, not {method.M!r}")
+    derivative = Derivative() if derivative is None else derivative
+    if not isinstance(derivative, Derivative):
+        raise ValueError(f"derivative must be None or a jdspg.Derivative, not {derivative!r}")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be None or a function, not {callback!r}")
+
+    data = Data(
+        C=cast(C, dtype),
+        penalty=Penalty(cast(shaped_array("rho", rho, (), (n, n)), dtype)),
+        mu=scalar("mu", mu),
+        penalize_diagonal=scalar("penalize_diagonal", penalize_diagonal, bool),
+        zeros=None if zeros is None else shaped_array("zeros", zeros, (n, n)),
+        constraints=constraints,
+    )
+    settings = Settings(
+        callback=callback,
+        tol=scalar("tol", DEFAULT_TOL[dtype] if tol is None else tol),
+        own_rule=np.bool(tol is None and isinstance(method, DSPG)),
+        max_iter=_count("max_iter", max_iter),
+        init=_warm_start(init, n, 0 if constraints is None else len(constraints.b), dtype),
+        method=jax.tree.map(lambda value: scalar("method: each parameter", value), method),
+        derivative=dataclasses.replace(
+            derivative,
+            max_iter=_count("derivative: max_iter", derivative.max_iter),
+            tol=None if derivative.tol is None else scalar("derivative: tol", derivative.tol),
+        ),
+    )
+    faults.refuse(data, settings)
+    return data, settings
+
+
+def square_matrix(C: Any) -> Any:
+    C = real_array("C", C)
+    if C.size == 0:
+        raise ValueError(f"C is empty: its shape is {C.shape}")
+    if C.ndim != 2 or C.shape[0] != C.shape[1]:
+        hint = {
+            2: ". If it is a data matrix, pass its covariance: jdspg.covariance(samples)",
+            3: ". For a batch of matrices, use jax.vmap",
+        }.get(C.ndim, "")
+        raise ValueError(f"C must be a square matrix, but its shape is {C.shape}{hint}")
+    return C
+
+
+def _count(name: str, value: Any) -> Any:
+    value = shaped_array(name, value, ())
+    if is_traced(value):
+        return jnp.minimum(value, 2**30).astype(jnp.int32)
+    if not (value >= 0 and float(value).is_integer()):
+        raise ValueError(f"{name} must be a non-negative integer, but it is {value}")
+    return np.int32(min(int(value), 2**30))
+
+
+def _warm_start(init: Any, n: int, m: int, dtype: np.dtype) -> WarmStart | None:
+    if init is None:
+        return None
+    if not isinstance(init, Solution):
+        raise ValueError(f"init must be an earlier jdspg.Solution, not {type(init).__name__}")
+    W, X = (cast(shaped_array("init", part, (n, n)), dtype) for part in (init.W, init.precision))
+    return WarmStart(cast(init.y if init.y.shape == (m,) else np.zeros(m), dtype), W, X)

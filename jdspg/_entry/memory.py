@@ -1,0 +1,81 @@
+"""Refusing a problem that cannot fit, before anything is allocated."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._constraints.public import Constraints
+from .._linalg.layout import MAX_VARIABLES
+
+# The peak of the loop in n x n matrices, input and output included; see docs/benchmarks.md.
+LOOP_MATRICES, CONSTRAINT_MATRICES = 17, 12
+# A solution holds X and W.
+MATRICES_PER_POINT = 2
+# Smaller problems are not worth asking the system about.
+NEGLIGIBLE_BYTES = 2**28
+ROOT = Path("/")
+
+
+class TooLarge(MemoryError, ValueError):
+    """Caught by whoever guards against bad arguments, and by whoever guards against memory."""
+
+
+def _cgroup_files() -> Iterator[Path]:
+    """The limits of this process's control group and of each above it, in both versions."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        folder = Path(groups[controller].lstrip("/"))
+        for level in (folder, *folder.parents):
+            yield ROOT / "sys/fs/cgroup" / controller / level / name
+
+
+def host_capacity() -> float:
+    """The bytes that this process may hold; infinite if unknown."""
+    limits = [np.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _cgroup_files():
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def capacity() -> float:
+    """The bytes that the default device can hold."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_capacity()
+
+
+def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
+    if constraints is None:
+        return LOOP_MATRICES * n * n * dtype.itemsize
+    # The user's coefficients, and the compiled program's copy of them.
+    stored = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(constraints))
+    return (LOOP_MATRICES + CONSTRAINT_MATRICES) * n * n * dtype.itemsize + stored
+
+
+def check(n: int, dtype: np.dtype, solving: int, points: int = 0, refuse: bool = True) -> None:
+    """Raise unless there are the bytes for `solving`, and for a path of so many `points`.
+
+    Traced code may be meant for another machine: `refuse=False`.
+    """
+    needed = solving + MATRICES_PER_POINT * points * n * n * dtype.itemsize
+    estimate = (
+        f"C has {n} variables, which need about {needed / 2**30:.1f} GiB of memory in {dtype}"
+        + (f" for a path of {points} points" if points else "")
+    )
+    if refuse and needed > NEGLIGIBLE_BYTES and needed > (available := capacity()):
+        raise TooLarge(
+            f"{estimate}, but there are {available / 2**30:.1f} GiB. Use float32, "
+            + ("fewer points, " if points else "")
+            + "or solve each connected component of abs(C) > rho on its own"
+        )
+    if n > MAX_VARIABLES:
+        raise TooLarge(f"{estimate}; the limit is {MAX_VARIABLES} variables")

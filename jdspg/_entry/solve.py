@@ -1,0 +1,85 @@
+"""The entry point."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from .._arrays import is_traced
+from .._constraints.public import Constraints
+from .._derivative.options import Derivative
+from .._loop.published import DSPG
+from .._loop.tuned import Tuned
+from .._problem.data import Data
+from .._runtime.relay import relayed
+from .._settings import Settings
+from .._solution import ConvergenceWarning, Progress, Solution
+from . import advice, arguments, compiled
+
+
+def solve(
+    C: Any,
+    rho: Any = 0.0,
+    *,
+    mu: ArrayLike = 1.0,
+    penalize_diagonal: bool = True,
+    zeros: Any = None,
+    constraints: Constraints | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike = 10_000,
+    init: Solution | None = None,
+    method: DSPG | Tuned | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    derivative: Derivative | None = None,
+) -> Solution:
+    """Minimise Tr(C X) - mu logdet X + sum rho_ij |X_ij| over definite X with A(X) = b.
+
+    Every numeric argument may be traced, batched and changed without recompiling.
+
+    Args:
+        C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
+        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero.
+        mu: The weight of the log-determinant, > 0.
+        penalize_diagonal: True as in R's glasso and QUIC; False as in scikit-learn.
+        zeros: An (n, n) boolean mask of the entries with X_ij = 0. One triangle is enough.
+        constraints: General linear constraints; may be combined with `zeros`.
+        tol: Stop when gap <= tol * n * mu and A(X) = b holds to the same relative accuracy.
+            The default is 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The most iterations.
+        init: An earlier solution to start from, of any problem with n variables.
+        method: None or `Tuned()` for the default; `DSPG()` for the published algorithm.
+        callback: Called with a `Progress` after each iteration, also under `jit`. It costs a
+            certificate per iteration and changes no result.
+        derivative: Options for the linear solve behind derivatives.
+
+    Returns:
+        A `Solution`. Outside JAX transformations, any status but `CONVERGED` also warns.
+
+    Raises:
+        ValueError: For a bad shape, a bad concrete value, or a problem too large for memory.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]])
+        >>> solution = jdspg.solve(C, 0.2, penalize_diagonal=False)
+        >>> print(solution.converged, solution.precision[0].round(2))
+        True [ 1.19 -0.48  0.  ]
+    """
+    problem = C, rho, mu, penalize_diagonal, zeros, constraints
+    data, settings = arguments.convert(*problem, tol, max_iter, init, method, callback, derivative)
+    with relayed(callback) as relay:
+        solution = compiled.solve(data, settings._replace(callback=relay))
+    if not is_traced(solution) and int(solution.status):
+        warnings.warn(advice.explain(solution, data, settings), ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+_SIGNATURE = inspect.signature(solve)
+
+
+def prepare(C: Any, rho: Any, keywords: dict[str, Any], points: int = 0) -> tuple[Data, Settings]:
+    """Check and convert as `solve(C, rho, **keywords)` would, for a caller that solves often."""
+    given = _SIGNATURE.bind(C, rho, **keywords)
+    given.apply_defaults()
+    return arguments.convert(**given.arguments, points=points)

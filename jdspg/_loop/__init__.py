@@ -1,0 +1,1 @@
+"""The second stage: projected gradient steps, from any point in the box."""

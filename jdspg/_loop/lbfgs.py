@@ -1,0 +1,125 @@
+"""Limited-memory BFGS on the entries that are free now, whichever were free for older pairs.
+
+An entry is free where `metric` is positive. `mixed` holds the gradient there, and elsewhere a step
+that the recursion leaves alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem import fused
+from .._problem.fused import twin
+from .._problem.scaled import Point, Problem
+
+# With the preconditioner, one pair does as well as six on well-posed problems, and every pair costs
+# passes over the matrices. More are used only once a solve has proved to be slow.
+STEPS_WITH_ONE_PAIR = 20
+MANY_PAIRS, LARGEST_SIZE_FOR_MANY = 24, 150
+PAIRS_WITH_CONSTRAINTS = 6
+
+
+class Pair(NamedTuple):
+    step: Point  # s1
+    drop: Point  # -s2, the fall in the gradient
+
+
+class History(NamedTuple):
+    pairs: Pair  # a ring along a leading axis
+    newest: Array
+    usable: Array
+
+    @property
+    def capacity(self) -> int:
+        return len(self.pairs.step.W)
+
+    def of_age(self, age: Array) -> Pair:
+        slot = (self.newest - age.astype(jnp.int32)) % self.capacity
+        return jax.tree.map(lambda ring: ring[slot], self.pairs)
+
+
+class _Descent(NamedTuple):
+    """What the first loop leaves: for each pair, 1 / (s . d) and its share of q."""
+
+    q: Point
+    weights: Array
+
+
+def dtype(problem: Problem) -> np.dtype:
+    """A direction needs few digits, so large problems save the memory traffic."""
+    return problem.C.dtype if problem.n <= LARGEST_SIZE_FOR_MANY else np.dtype(np.float32)
+
+
+def empty(problem: Problem) -> History:
+    capacity = 1 if problem.rows is None else PAIRS_WITH_CONSTRAINTS
+    capacity = MANY_PAIRS if problem.n <= LARGEST_SIZE_FOR_MANY else capacity
+    y = jax.ShapeDtypeStruct((capacity, *problem.b.shape), problem.b.dtype)
+    W = jax.ShapeDtypeStruct((capacity, *problem.C.shape), dtype(problem))
+    step, drop = (Point(*part) for part in problem.layout.zeros_like([(y, W), (y, W)]))
+    return History(Pair(step, drop), jnp.int32(0), jnp.int32(0))
+
+
+def remember(history: History, pair: Pair, keep: Array, age: Array) -> History:
+    """Add a pair, or forget everything unless `keep`."""
+    if history.capacity == 1:
+        pairs = jax.tree.map(lambda new: new[None], pair)
+        return History(pairs, history.newest, keep.astype(jnp.int32))
+    slot = lax.rem(age, np.int32(history.capacity))
+    pairs = jax.tree.map(
+        lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, slot, 0), history.pairs, pair
+    )
+    limit = jnp.where(age < STEPS_WITH_ONE_PAIR, 1, history.capacity)
+    return History(pairs, slot, jnp.where(keep, jnp.minimum(history.usable + 1, limit), 0))
+
+
+def _on_free(vector: Point, metric: Array) -> Point:
+    return Point(vector.y, jnp.where(metric > 0, vector.W, 0))
+
+
+def _add(a: Point, factor: Array, b: Point) -> Point:
+    # A pair may hold NaN, which a zero factor must not let through.
+    return jax.tree.map(
+        lambda u, v: jnp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b
+    )
+
+
+@twin(fused.backward)
+def backward(
+    problem: Problem, history: History, metric: Array, mixed: Point
+) -> tuple[Point, Array]:
+    """From the newest pair to the oldest: the vector to precondition, and the pairs' weights."""
+
+    def visit(age: Array, old: _Descent) -> _Descent:
+        step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
+        curvature, along = problem.inner(step, drop), problem.inner(step, old.q)
+        weights = jnp.where(curvature > 0, jnp.stack([1 / curvature, along / curvature]), 0)
+        return _Descent(_add(old.q, -weights[1], drop), old.weights.at[age].set(weights))
+
+    first = _Descent(mixed, jnp.zeros((history.capacity, 2), mixed.y.dtype))
+    return lax.fori_loop(0, history.usable, visit, first)
+
+
+@twin(fused.forward)
+def forward(
+    problem: Problem,
+    history: History,
+    metric: Array,
+    mixed: Point,
+    guess: Point,
+    weights: Array,
+    alpha: Array,
+) -> Point:
+    """And back, from alpha times the preconditioned vector: the direction."""
+
+    def visit(index: Array, q: Point) -> Point:
+        age = history.usable - 1 - index
+        step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
+        inverse_curvature, share = weights[age]
+        factor = share - inverse_curvature * problem.inner(drop, q)
+        return _add(q, jnp.where(inverse_curvature > 0, factor, 0), step)
+
+    W = jnp.where(metric > 0, alpha.astype(metric.dtype) * guess.W, mixed.W)
+    return lax.fori_loop(0, history.usable, visit, Point(alpha * guess.y, W))

@@ -1,0 +1,138 @@
+"""Algorithm 2.1 of Nakagaki, Fukuda, Kim and Yamashita, step by step, in the paper's notation.
+
+The loop holds g / mu, so the paper's gradient is mu times the loop's.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.layout import Layout
+from .._problem import dual
+from .._problem.data import Data
+from .._problem.dual import Iterate
+from .._problem.scaled import Point, Problem, unscaled
+
+# With sigma_2 = 0.9 in the worst case this shrinks lambda by 1e-9; typically by 1e-200.
+MAX_TRIALS = 200
+
+
+class Memory(NamedTuple):
+    alpha: Array
+    values: Array  # the last M values of g
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DSPG:
+    """Algorithm 2.1 as published, with the paper's parameters as defaults.
+
+    It starts from (0, O) where that is feasible, and stops by Step 1, which depends on the units of
+    C and bounds no error: read `gap`. If `solve` is given a `tol`, it stops on the gap instead.
+
+    Attributes:
+        epsilon: Step 1 stops when no entry of the unit projected gradient step exceeds this.
+        gamma: The sufficient increase in Step 3b.
+        tau: The share of the distance to the boundary of the cone that a step may cover.
+        sigma_1, sigma_2: A rejected step shrinks by a factor between these, by interpolation.
+        alpha_min, alpha_max, alpha_0: The bounds on the spectral step, and its first value.
+        M: The number of past values in the non-monotone search. Changing it recompiles.
+        pure_xla: As in `Tuned`.
+    """
+
+    epsilon: float = 1e-5
+    gamma: float = 1e-4
+    tau: float = 0.5
+    sigma_1: float = 0.1
+    sigma_2: float = 0.9
+    alpha_min: float = 1e-15
+    alpha_max: float = 1e15
+    alpha_0: float = 1.0
+    M: int = dataclasses.field(default=50, metadata={"static": True})
+    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class Parts(NamedTuple):
+    """`DSPG` as parts for the loop."""
+
+    options: DSPG
+
+    @property
+    def patience(self) -> int:
+        return 100 + 4 * self.options.M
+
+    def prepare(self, data: Data, layout: Layout) -> Problem:
+        return unscaled(data, layout)
+
+    def preferred_start(self, problem: Problem) -> Point | None:
+        return Point(jnp.zeros_like(problem.b), jnp.zeros_like(problem.C))
+
+    def init(self, problem: Problem, iterate: Iterate) -> Memory:
+        alpha = jnp.asarray(self.options.alpha_0, problem.C.dtype)
+        return Memory(alpha, jnp.full(self.options.M, iterate.value))
+
+    def stop(self, problem: Problem, iterate: Iterate) -> Array:
+        """Step 1."""
+        y, W = search_direction(problem, iterate, jnp.ones_like(problem.mu))
+        largest = jnp.maximum(jnp.max(abs(y), initial=0), problem.layout.largest(abs(W)))
+        return largest <= self.options.epsilon
+
+    def step(
+        self, problem: Problem, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Array]:
+        options = self.options
+        direction = search_direction(problem, iterate, memory.alpha)
+        bound = step_bound(problem, iterate.point, direction, options.tau)
+        new, accepted = line_search(problem, iterate, direction, bound, memory.values, options)
+        values = jnp.roll(memory.values, 1).at[0].set(new.value)
+        return new, Memory(spectral_step(problem, iterate, new, options), values), ~accepted
+
+
+def search_direction(problem: Problem, iterate: Iterate, alpha: Array) -> Point:
+    """Step 2: the projected gradient direction."""
+    length = alpha * problem.mu
+    target = dual.advance(problem, iterate.point, length, iterate.gradient)
+    return Point(length * iterate.gradient.y, target.W - iterate.point.W)
+
+
+def step_bound(problem: Problem, point: Point, direction: Point, tau: float) -> Array:
+    """Step 3: the longest step that keeps Z safely definite."""
+    change, Z = dual.linear_part(problem, direction), dual.slack_matrix(problem, point)
+    theta = problem.layout.smallest_eigenvalue(change, Z)
+    return jnp.where(theta >= 0, 1, jnp.minimum(1, -tau / theta))
+
+
+class Search(NamedTuple):
+    trial: Iterate
+    length: Array  # of the next trial
+    accepted: Array
+    trials: Array
+
+
+def line_search(
+    problem: Problem, iterate: Iterate, direction: Point, bound: Array, past: Array, options: DSPG
+) -> tuple[Iterate, Array]:
+    """Steps 3a and 3b: the next iterate, and whether any trial passed."""
+    slope = problem.inner(iterate.gradient, direction)
+
+    def attempt(search: Search) -> Search:
+        length = search.length
+        trial = dual.evaluate(problem, dual.advance(problem, iterate.point, length, direction))
+        accepted = trial.value >= jnp.min(past) + options.gamma * length * slope
+        peak = length * slope / (2 * (length * slope - (trial.value - iterate.value)))
+        factor = jnp.clip(jnp.nan_to_num(peak), options.sigma_1, options.sigma_2)
+        return Search(trial, length * factor, accepted, search.trials + 1)
+
+    first = Search(dual.blank(problem), bound, jnp.bool(False), jnp.int32(0))
+    found = lax.while_loop(lambda s: ~s.accepted & (s.trials < MAX_TRIALS), attempt, first)
+    return lax.cond(found.accepted, lambda: found.trial, lambda: iterate), found.accepted
+
+
+def spectral_step(problem: Problem, old: Iterate, new: Iterate, options: DSPG) -> Array:
+    """Step 4."""
+    s1, s2 = dual.difference(new.point, old.point), dual.difference(new.gradient, old.gradient)
+    a, b = problem.inner(s1, s1), problem.mu * problem.inner(s1, s2)
+    return dual.barzilai_borwein(a, b, options.alpha_min, options.alpha_max)

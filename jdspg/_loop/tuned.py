@@ -1,0 +1,195 @@
+"""The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linalg.layout import Layout
+from .._problem import dual, fused
+from .._problem.data import Data
+from .._problem.dual import Iterate
+from .._problem.fused import twin
+from .._problem.rows import InverseGram, empty_gram, inverse_gram
+from .._problem.scaled import Point, Problem, equilibrated
+from . import lbfgs
+
+SUFFICIENT_INCREASE = 1e-4
+BACKTRACK = 0.4
+MAX_TRIALS = 40
+# One step changes the spectral length by at most the root of this factor.
+MAX_LENGTH_RATIO = 4.0
+# The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
+EARLY_REFRESH, REFRESH_PERIOD = 5, 16
+# A float32 inverse leaves a gradient error worth about noise^2 of stationarity. It serves while
+# stationarity is this many times larger, and the noise itself is small.
+COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """The default method. It stops on the duality gap and does not depend on units.
+
+    Attributes:
+        pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in
+            place of the native kernels. It is much slower.
+    """
+
+    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class Preconditioner(NamedTuple):
+    space: Array
+    gram: InverseGram | None
+
+
+class Memory(NamedTuple):
+    steps: Array
+    alpha: Array  # the spectral length
+    history: lbfgs.History
+    preconditioner: Preconditioner
+    failed: Array  # whether the last search found no step
+
+
+class Parts(NamedTuple):
+    """`Tuned` as parts for the loop."""
+
+    options: Tuned
+
+    @property
+    def patience(self) -> int:
+        return 50
+
+    def prepare(self, data: Data, layout: Layout) -> Problem:
+        return equilibrated(data, layout)
+
+    def preferred_start(self, problem: Problem) -> Point | None:
+        return None
+
+    def init(self, problem: Problem, iterate: Iterate) -> Memory:
+        gram = None if problem.rows is None else empty_gram(problem.rows)
+        return Memory(
+            steps=jnp.int32(0),
+            alpha=jnp.ones_like(problem.mu),
+            history=lbfgs.empty(problem),
+            preconditioner=Preconditioner(problem.layout.empty_space(), gram),
+            failed=jnp.bool(False),
+        )
+
+    def stop(self, problem: Problem, iterate: Iterate) -> Array:
+        return jnp.bool(False)
+
+    def step(
+        self, problem: Problem, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Array]:
+        steps, alpha, history, preconditioner, failed = memory
+        preconditioner = lax.cond(
+            (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
+            lambda: build_preconditioner(problem, iterate),
+            lambda: preconditioner,
+        )
+        direction = search_direction(problem, iterate, alpha, history, preconditioner)
+        coarse = ~failed & float32_suffices(problem, iterate)
+        found = line_search(problem, iterate, direction, coarse)
+        # The best length along this direction was about `ratio`; 1 would have been ideal.
+        ratio = dual.barzilai_borwein(
+            found.length * found.slope, -found.bend, 1 / MAX_LENGTH_RATIO, MAX_LENGTH_RATIO
+        )
+        alpha = jnp.where(found.accepted, alpha * jnp.sqrt(ratio), 1)
+        # After a failure the history is empty, so the next step is a plain spectral one.
+        history = lbfgs.remember(history, found.pair, found.accepted, steps)
+        memory = Memory(steps + 1, alpha, history, preconditioner, ~found.accepted)
+        return found.iterate, memory, failed & ~found.accepted
+
+
+def build_preconditioner(problem: Problem, iterate: Iterate) -> Preconditioner:
+    Z = dual.slack_matrix(problem, iterate.point)
+    root = dual.root(problem, iterate.X)
+    gram = None if problem.rows is None else inverse_gram(problem.rows.weighted(root))
+    return Preconditioner(problem.layout.leading_space(Z * root), gram)
+
+
+def search_direction(
+    problem: Problem,
+    iterate: Iterate,
+    alpha: Array,
+    history: lbfgs.History,
+    preconditioner: Preconditioner,
+) -> Point:
+    metric, W = divide(problem, iterate.point.W, iterate.X, alpha, lbfgs.dtype(problem))
+    mixed, (space, gram) = Point(iterate.gradient.y, W), preconditioner
+    q, weights = lbfgs.backward(problem, history, metric, mixed)
+    guess = Point(
+        q.y if gram is None else gram(q.y), problem.layout.precondition(space, q.W, metric)
+    )
+    return lbfgs.forward(problem, history, metric, mixed, guess, weights, alpha)
+
+
+@twin(fused.divide)
+def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) -> list[Array]:
+    """The metric and the gradient on free entries; zero and the spectral step on the others."""
+    metric = 1 / dual.root(problem, X)
+    step = alpha * X * metric**2
+    bound = problem.penalty.binds(W, step)
+    return [jnp.where(bound, 0, metric).astype(dtype), jnp.where(bound, step, X).astype(dtype)]
+
+
+def float32_suffices(problem: Problem, iterate: Iterate) -> Array | bool:
+    if not problem.layout.native or problem.eps >= dual.FLOAT32_EPS:
+        return False
+    noise = dual.FLOAT32_EPS * iterate.sensitivity
+    return (noise < MAX_COARSE_NOISE) & (iterate.stationarity > COARSE_MARGIN * noise**2)
+
+
+class Search(NamedTuple):
+    iterate: Iterate
+    pair: lbfgs.Pair
+    length: Array
+    slope: Array  # s1 . gradient
+    bend: Array  # -s1 . s2
+    accepted: Array
+    trials: Array
+
+
+def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Array) -> Search:
+    """Backtrack along the projected arc. If every trial fails, the last one stays where it was."""
+
+    def attempt(search: Search) -> Search:
+        length, last = search.length * BACKTRACK, search.trials == MAX_TRIALS
+        moved = dual.advance(problem, iterate.point, length, direction)
+        point = jax.tree.map(lambda old, new: jnp.where(last, old, new), iterate.point, moved)
+        trial = dual.evaluate(problem, point, coarse & ~last)
+        pair, slope, bend = compare(problem, iterate, trial)
+        # Near the optimum the change in g drowns in rounding long before the gradient does. The
+        # trapezoid rule on the slopes then stands in for it.
+        change, noise = trial.value - iterate.value, 4 * (iterate.noise + trial.noise)
+        gain = jnp.where(abs(change) > noise, change, slope - bend / 2)
+        definite = jnp.isfinite(trial.value) & (trial.noise < jnp.maximum(1, 4 * iterate.noise))
+        accepted = definite & (slope > 0) & (gain >= SUFFICIENT_INCREASE * slope)
+        return Search(trial, pair, length, slope, bend, accepted, search.trials + 1)
+
+    zero = jnp.zeros_like(iterate.value)
+    blank, pair = problem.layout.zeros_like((iterate, lbfgs.Pair(direction, direction)))
+    first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, jnp.bool(False), jnp.int32(0))
+    return lax.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
+
+
+def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, Array, Array]:
+    """s1 and -s2, then s1 . gradient and -s1 . s2."""
+    ends = (old.point.W, old.X), (new.point.W, new.X)
+    step, drop, slope, bend = secant(problem, *ends, lbfgs.dtype(problem))
+    dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
+    pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
+    return pair, slope + jnp.sum(dy * old.gradient.y), bend + jnp.sum(dy * drop_y)
+
+
+@twin(fused.secant)
+def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Array]:
+    """The part of `compare` in W, from two pairs (W, X)."""
+    (old_W, old_X), (new_W, new_X) = old, new
+    step, drop = new_W - old_W, old_X - new_X
+    return [step.astype(dtype), drop.astype(dtype), *problem.layout.dots(step, old_X, drop)]

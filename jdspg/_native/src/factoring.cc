@@ -1,0 +1,81 @@
+// Factorisations of packed matrices, block by block. A failure is -inf or NaN, never an error.
+#include <cmath>
+#include <limits>
+
+#include "blocks.h"
+#include "dense.h"
+#include "kernels.h"
+#include "lapack.h"
+#include "vector.h"
+
+namespace jdspg::kernels {
+namespace {
+
+template <class T>
+constexpr T not_a_number = std::numeric_limits<T>::quiet_NaN();
+
+}  // namespace
+
+void logdet(const Call& call) {
+  with_working_type(call.inputs.at(2), call.scalar<Flag>(3), [&]<class T, class Work>(T, Work) {
+    const Layout layout(call);
+    const auto Z = layout.input<T>(call, 2);
+    double sum = 0;
+    for (const Block& block : layout.blocks)
+      if (std::isfinite(sum)) sum += cholesky(block.unpack<Work>(Z));
+    call.output<T>(0, 1)[0] = static_cast<T>(sum);
+  });
+}
+
+void invert(const Call& call) {
+  with_working_type(call.inputs.at(2), call.scalar<Flag>(3), [&]<class T, class Work>(T, Work) {
+    const Layout layout(call);
+    const auto Z = layout.input<T>(call, 2);
+    const auto added = call.inputs.size() > 4 ? layout.input<T>(call, 4) : Z.first(0);
+    const auto inverse = layout.output<T>(call, 1);
+    double sum = 0;
+    for (const Block& block : layout.blocks) {
+      const auto matrix = added.empty()
+                              ? block.unpack<Work>(Z)
+                              : block.tabulate<Work>([=](Index k) { return Z[k] + added[k]; });
+      if (!std::isfinite(sum += invert_and_negate(matrix))) {
+        std::ranges::fill(inverse.first(layout.used), not_a_number<T>);
+        break;
+      }
+      block.pack(matrix, inverse, T(-1));
+    }
+    call.output<T>(0, 1)[0] = static_cast<T>(sum);
+  });
+}
+
+void smallest_eigenvalue(const Call& call) {
+  with_real_type(call.inputs.at(2), [&]<class T>(T) {
+    const Layout layout(call);
+    T& smallest = call.output<T>(0, 1)[0] = std::numeric_limits<T>::infinity();
+    for (const Block& block : layout.blocks) {
+      const auto V = block.unpack<T>(layout.input<T>(call, 2));
+      const auto L = block.unpack<T>(layout.input<T>(call, 3));
+      const bool definite = std::isfinite(cholesky(L));
+      if (definite) lapack::sygst(V, L);
+      if (!definite || !lower_is_finite(V)) {
+        smallest = not_a_number<T>;
+        return;
+      }
+      smallest = std::min(smallest, lapack::smallest_eigenvalue(V));
+    }
+  });
+}
+
+void eigh(const Call& call) {
+  with_real_type(call.inputs.at(0), [&]<class T>(T) {
+    const Index n = call.inputs[0].axis(0);
+    const auto values = call.output<T>(0, n), vectors = call.output<T>(1, n * n);
+    std::ranges::copy(call.input<T>(0, n * n), vectors.begin());
+    if (!n || (lower_is_finite(square(vectors, n)) && lapack::syevd(square(vectors, n), values)))
+      return;
+    std::ranges::fill(values, not_a_number<T>);
+    std::ranges::fill(vectors, not_a_number<T>);
+  });
+}
+
+}  // namespace jdspg::kernels

@@ -1,0 +1,44 @@
+#include "kernels.h"
+
+#include <unordered_map>
+
+#include "processor.h"
+#include "threads.h"
+
+namespace jdspg {
+
+void run(std::string_view kernel, const Call& call) {
+  using namespace kernels;
+  static const auto& table = *new std::unordered_map<std::string_view, void (*)(const Call&)>{
+      {"split", split},
+      {"pack", pack},
+      {"unpack", unpack},
+      {"outer", outer},
+      {"zeros", zeros},
+      {"sums", sums},
+      {"totals", totals},
+      {"dots", dots},
+      {"largest", largest},
+      {"symmetric", symmetric},
+      {"logdet", logdet},
+      {"invert", invert},
+      {"smallest_eigenvalue", smallest_eigenvalue},
+      {"eigh", eigh},
+      {"congruence", congruence},
+      {"squared_residual", squared_residual},
+      {"leading_space", leading_space},
+      {"precondition", precondition},
+      {"stationarity", stationarity},
+      {"divide", divide},
+      {"secant", secant},
+      {"backward", backward},
+      {"forward", forward},
+  };
+  const auto found = table.find(kernel);
+  require(found != table.end(), "there is no kernel of that name");
+  const Subnormals flushed(true);
+  const BorrowedThreads threads;
+  found->second(call);
+}
+
+}  // namespace jdspg

@@ -1,0 +1,43 @@
+// Every kernel, with its inputs and outputs. "Layout" stands for the two inputs of `blocks.h`.
+#pragma once
+
+#include "call.h"
+
+namespace jdspg::kernels {
+
+// packing.cc
+void split(const Call&);   // linked (n, n) -> layout
+void pack(const Call&);    // layout, matrix, d -> packed, times d d'
+void unpack(const Call&);  // layout, packed, d, [C] -> matrix, times d d'
+void outer(const Call&);   // layout, d -> packed d d'
+void zeros(const Call&);   // anything -> any arrays, filled with zeros
+
+// sums.cc
+void sums(const Call&);       // vectors -> the sum of each
+void totals(const Call&);     // layout, packed matrices -> the sum of all entries of each
+void dots(const Call&);       // layout, packed A, packed B's -> Tr(A B) for each
+void largest(const Call&);    // layout, packed -> its largest entry
+void symmetric(const Call&);  // matrix, tolerance -> whether it is finite and symmetric
+
+// factoring.cc
+void logdet(const Call&);               // layout, Z, coarse -> logdet Z
+void invert(const Call&);               // layout, Z, coarse, [added to Z] -> logdet Z, inv(Z)
+void smallest_eigenvalue(const Call&);  // layout, V, Z -> that of V relative to Z
+void eigh(const Call&);                 // matrix -> eigenvalues, eigenvectors as rows
+
+// products.cc
+void congruence(const Call&);        // layout, X, V, coarse -> X V X
+void squared_residual(const Call&);  // layout, Z, X -> Tr((Z X - I)^2)
+void leading_space(const Call&);     // layout, Z -> space
+void precondition(const Call&);      // layout, space, V, M -> M (T (M V) + (M V) T) / 2
+
+// steps.cc; "iterate" stands for W, X, and the costs of positive and of negative entries
+void stationarity(const Call&);  // layout, iterate -> the gain of a scaled, projected step
+void divide(const Call&);        // layout, iterate, alpha -> metric, mixed
+void secant(const Call&);  // layout, old W, X, new W, X -> step, drop, step . old X, step . drop
+
+// lbfgs.cc; "history" stands for metric, mixed, steps (y, W), drops (y, W), newest, usable
+void backward(const Call&);  // layout, history, gradient in y -> q (y, W), weights
+void forward(const Call&);   // layout, history, guess (y, W), weights, alpha -> direction (y, W)
+
+}  // namespace jdspg::kernels

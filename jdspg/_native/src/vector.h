@@ -1,0 +1,51 @@
+// Loops over vectors, to be called inside `vectorized`. The pragmas let the compiler reorder the
+// sums that they name, and no others.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <span>
+
+#include "matrix.h"
+
+namespace jdspg {
+
+template <class T>
+[[gnu::always_inline]] inline T dot(std::span<T> a, std::span<T> b) {
+  const Index size = std::ssize(a);
+  T sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (Index i = 0; i < size; ++i) sum += a[i] * b[i];
+  return sum;
+}
+
+// sum += the combination of `count` vectors; `vector(k)` and `weight(k)` give each. Four at a time
+// share one pass over `sum`.
+template <class T, class Vector, class Weight>
+[[gnu::always_inline]] inline void add_combination(std::span<T> sum, Index count, Vector vector,
+                                                   Weight weight) {
+  const Index size = std::ssize(sum);
+  Index k = 0;
+  for (; k + 4 <= count; k += 4) {
+    const auto a = vector(k), b = vector(k + 1), c = vector(k + 2), d = vector(k + 3);
+    const T p = weight(k), q = weight(k + 1), r = weight(k + 2), s = weight(k + 3);
+#pragma omp simd
+    for (Index i = 0; i < size; ++i) sum[i] = sum[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i];
+  }
+  for (; k < count; ++k) {
+    const auto a = vector(k);
+    const T p = weight(k);
+#pragma omp simd
+    for (Index i = 0; i < size; ++i) sum[i] += p * a[i];
+  }
+}
+
+template <class T>
+bool lower_is_finite(View<T> matrix) {
+  for (Index j = 0; j < matrix.columns; ++j)
+    if (!std::ranges::all_of(matrix.column(j).subspan(j), [](T x) { return std::isfinite(x); }))
+      return false;
+  return true;
+}
+
+}  // namespace jdspg

@@ -1,0 +1,1 @@
+"""The problem, in the user's units and in the loop's; and its dual objective."""

@@ -1,0 +1,92 @@
+"""The dual objective g, its gradient and the spectral step, on the scaled problem (mu = 1)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import fused
+from .fused import twin
+from .scaled import Point, Problem
+
+FLOAT32_EPS = float(jnp.finfo(jnp.float32).eps)
+
+
+class Iterate(NamedTuple):
+    """A dual point and what one factorisation says about it."""
+
+    point: Point
+    value: Array  # g; -inf where Z is not definite
+    gradient: Point  # (b - A(X), X)
+    stationarity: Array  # the gain of a scaled projected gradient step: a stand-in for the gap
+    sensitivity: Array  # rounding each term of Z by eps moves g by about eps * sensitivity
+    noise: Array  # that, for the eps that was used
+
+    @property
+    def X(self) -> Array:
+        return self.gradient.W
+
+
+def root(problem: Problem, X: Array) -> Array:
+    """sqrt(X_ii X_jj): about the root of the Hessian's diagonal, whose metric removes units."""
+    return problem.layout.outer(jnp.sqrt(problem.layout.diag(X)))
+
+
+@twin(fused.stationarity)
+def stationarity(problem: Problem, W: Array, X: Array) -> Array:
+    """The gain of a projected gradient step in W, in that metric."""
+    return problem.layout.dot(X, problem.penalty.project(W + X / root(problem, X) ** 2) - W)
+
+
+def linear_part(problem: Problem, point: Point) -> Array:
+    """W - A'y."""
+    return point.W if problem.rows is None else point.W - problem.rows.adjoint(point.y)
+
+
+def slack_matrix(problem: Problem, point: Point) -> Array:
+    """Z = C + W - A'y."""
+    return problem.C + linear_part(problem, point)
+
+
+def objective(problem: Problem, point: Point, logdet: Array) -> Array:
+    """g(y, W), given logdet Z."""
+    return jnp.sum(problem.b * point.y) + logdet + problem.n
+
+
+def gradient(problem: Problem, X: Array) -> Point:
+    """The gradient of g, given X = inv(Z)."""
+    return Point(problem.b if problem.rows is None else problem.b - problem.rows.apply(X), X)
+
+
+def evaluate(problem: Problem, point: Point, coarse: Array | bool = False) -> Iterate:
+    layout, change = problem.layout, linear_part(problem, point)
+    logdet, X = layout.invert(problem.C, change, coarse=coarse)
+    slopes, d, variance = gradient(problem, X), layout.diag(X), layout.diag(problem.C)
+
+    size = jnp.maximum(variance + layout.diag(change), abs(variance))
+    sensitivity = layout.sum(size * d + abs(jnp.log(size))) + jnp.sum(abs(problem.b * point.y))
+    noise = jnp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
+
+    gain = stationarity(problem, point.W, X) + jnp.sum((slopes.y / jnp.mean(d)) ** 2)
+    return Iterate(point, objective(problem, point, logdet), slopes, gain, sensitivity, noise)
+
+
+def blank(problem: Problem) -> Iterate:
+    """A placeholder, for a loop that has yet to evaluate a point."""
+    point, number = Point(problem.b, problem.C), problem.mu
+    return problem.layout.zeros_like(Iterate(point, number, point, number, number, number))
+
+
+def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
+    """The projection of point + length * direction."""
+    W = problem.penalty.project(point.W + length * direction.W.astype(length.dtype))
+    return Point(point.y + length * direction.y, W)
+
+
+def difference(a: Point, b: Point) -> Point:
+    return Point(a.y - b.y, a.W - b.W)
+
+
+def barzilai_borwein(a: Array, b: Array, smallest: Array | float, largest: Array | float) -> Array:
+    """Step 4: -a / b within bounds, for a = s1 . s1 and b = s1 . s2; `largest` unless b < 0."""
+    return jnp.where(b < 0, jnp.clip(-a / b, smallest, largest), largest)

@@ -1,0 +1,64 @@
+"""The loop's passes over whole matrices, each as one native kernel.
+
+XLA makes a trip to memory, and compiles a kernel, for every result of a step. Each function here
+has a twin of the same name in plain arithmetic, which defines it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from .._linalg.native import Native
+from .scaled import Point, Problem
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def twin(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Have the decorated function of a `Problem` run `kernel` instead, on the native route."""
+
+    def decorate(plain: Any) -> Any:
+        @functools.wraps(plain)
+        def either(problem: Problem, *args: Any) -> Any:
+            return (kernel if problem.layout.native else plain)(problem, *args)
+
+        return either
+
+    return decorate
+
+
+def _call(problem: Problem, kernel: str, results: list[Any], *operands: Any) -> list[Array]:
+    assert isinstance(problem.layout, Native)
+    return problem.layout.call(kernel, results, *jax.tree.leaves(operands))
+
+
+def _two_matrices(problem: Problem, dtype: np.dtype) -> list[ShapeDtypeStruct]:
+    return [ShapeDtypeStruct(problem.C.shape, dtype)] * 2
+
+
+def stationarity(problem: Problem, W: Array, X: Array) -> Array:
+    return _call(problem, "stationarity", [problem.mu], W, X, problem.penalty.costs)[0]
+
+
+def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) -> list[Array]:
+    results = _two_matrices(problem, dtype)
+    return _call(problem, "divide", results, W, X, problem.penalty.costs, alpha)
+
+
+def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Array]:
+    results = [*_two_matrices(problem, dtype), problem.mu, problem.mu]
+    return _call(problem, "secant", results, old, new)
+
+
+def backward(problem: Problem, history: Any, metric: Array, mixed: Point) -> tuple[Point, Array]:
+    table = ShapeDtypeStruct((history.capacity, 2), mixed.y.dtype)
+    y, W, weights = _call(problem, "backward", [*mixed, table], metric, mixed.W, history, mixed.y)
+    return Point(y, W), weights
+
+
+def forward(problem: Problem, history: Any, metric: Array, mixed: Point, *rest: Any) -> Point:
+    return Point(*_call(problem, "forward", list(mixed), metric, mixed.W, history, rest))

@@ -1,0 +1,132 @@
+"""The penalty, and the box that it makes of the dual feasible set.
+
+A unit of X_ij costs `upper` if it is positive and `-lower` if it is negative, so the penalty is the
+largest Tr(W X) over lower <= W <= upper. For rho_ij |X_ij| the bounds are -rho and rho. An infinite
+bound forbids that sign of X_ij; with both, X_ij is a known zero and W_ij is free.
+
+The methods work entry by entry, on scalars and on full or packed matrices, NumPy's or JAX's.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import namespace
+from .._linalg.dense import diagonal, symmetrize
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Penalty:
+    rho: Any
+
+    @property
+    def costs(self) -> tuple[Array, Array]:
+        """`upper` and `-lower`. Code in a loop uses these: XLA would store `lower` as a matrix."""
+        return self.rho, self.rho
+
+    @property
+    def upper(self) -> Array:
+        return self.costs[0]
+
+    @property
+    def lower(self) -> Array:
+        return -self.costs[1]
+
+    @property
+    def known_zero(self) -> Array:
+        return (self.upper == np.inf) & (self.lower == -np.inf)
+
+    @property
+    def absent(self) -> Array:
+        """Where X_ij costs nothing, and so has no kink at zero."""
+        return self.upper == self.lower
+
+    def map(self, function: Callable[[Any], Any]) -> "Penalty":
+        """Rearrange, convert or scale by positive factors: whatever treats both bounds alike."""
+        return jax.tree.map(function, self)
+
+    def times(self, factor: Array) -> "Penalty":
+        """Scaled by positive factors, so that no infinity enters the derivative in them."""
+        xp = namespace(self, factor)
+        return self.map(lambda c: xp.where(xp.isinf(c), c, xp.where(xp.isinf(c), 0, c) * factor))
+
+    def as_argument(self) -> Any:
+        """What a user would pass as `rho`."""
+        return self.rho
+
+    def expanded(self, n: int, penalize_diagonal: Any, zeros: Any) -> "Penalty":
+        """As symmetric n x n matrices that include the known zeros."""
+        xp = namespace(self, penalize_diagonal, zeros)
+
+        def expand(cost: Any) -> Any:
+            cost = symmetrize(cost) if cost.ndim else cost
+            cost = xp.where(xp.eye(n, dtype=bool) & ~penalize_diagonal, 0, cost)
+            return cost if zeros is None else xp.where(xp.logical_or(zeros, zeros.T), np.inf, cost)
+
+        return self.map(expand)
+
+    def on_diagonal(self, n: int, penalize_diagonal: Any) -> Array:
+        """The optimal W_ii, as X_ii is positive."""
+        xp = namespace(self, penalize_diagonal)
+        cost = diagonal(self.upper) if self.upper.ndim else xp.broadcast_to(self.upper, (n,))
+        return xp.where(penalize_diagonal, cost, 0)
+
+    def project(self, W: Array) -> Array:
+        """The nearest point of the box."""
+        xp, (positive, negative) = namespace(self, W), self.costs
+        return -xp.minimum(-xp.minimum(W, positive), negative)
+
+    def slope(self, X: Array) -> Array:
+        """The derivative in X on its support, where the optimal W equals it; zero elsewhere.
+
+        It is linear in the bounds, so a tangent of the penalty gives the tangent of W.
+        """
+        xp = namespace(self, X)
+        return xp.where(X == 0, 0, xp.where(X > 0, *self.costs)) * xp.sign(X)
+
+    def terms(self, X: Array) -> Array:
+        """The cost of each entry."""
+        return self.slope(X) * X
+
+    def binds(self, W: Array, step: Array) -> Array:
+        """Where `step` carries W onto the boundary of the box, or presses it there."""
+        xp = namespace(self, W)
+        return xp.where(step >= 0, W + step, -(W + step)) >= xp.where(step >= 0, *self.costs)
+
+    def links(self, C: Array) -> Array:
+        """The screening rule: without constraints, X is block diagonal over these links.
+
+        Between blocks, W = -C is in the box, and makes Z block diagonal too.
+        """
+        return abs(C) > namespace(self, C).where(C < 0, *self.costs)
+
+    def reach(self, V: Array) -> Array:
+        """The largest share of V, up to all, that lies in the box."""
+        return namespace(self, V).where(self.links(-V), self.slope(V) / V, 1)
+
+    def recession(self) -> "Penalty":
+        """The cone of directions in which the box is endless."""
+        return self.map(lambda cost: namespace(cost).where(cost == np.inf, cost, 0))
+
+    def level(self) -> Array:
+        """One number to order penalties by: the mean finite cost."""
+        xp, costs = namespace(self), jax.tree.leaves(self)
+        total = sum(xp.mean(xp.where(xp.isinf(cost), 0, cost)) for cost in costs)
+        share = sum(xp.mean(~xp.isinf(cost), dtype=total.dtype) for cost in costs)
+        return xp.where(share > 0, total / xp.maximum(share, 1e-30), np.inf)
+
+    def faults(self, asymmetry: float) -> Iterator[tuple[Any, str]]:
+        """Pairs of a condition and its message."""
+        rho = self.rho
+        yield (rho != rho).any(), "rho contains NaN"
+        yield (rho < 0).any(), "rho must be non-negative"
+        if rho.ndim:
+            yield (
+                (rho * (1 - asymmetry) > rho.T).any(),
+                "rho must be symmetric: give both triangles",
+            )

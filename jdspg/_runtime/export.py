@@ -1,0 +1,16 @@
+"""Letting the public pytrees cross the boundary of a serialised `jax.export` program."""
+
+import json
+
+import jax
+
+
+def register(*dataclasses: type) -> None:
+    """Their static fields must be plain values. The names are stored, so they are fixed."""
+    for kind in dataclasses:
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"jdspg.{kind.__name__}",
+            serialize_auxdata=lambda static: json.dumps(static).encode(),
+            deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
+        )

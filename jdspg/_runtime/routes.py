@@ -1,0 +1,116 @@
+"""Choosing between the native kernels and pure XLA, by the platform that a program is lowered for.
+
+`lax.platform_dependent` would trace the whole solver once for each route, and under `vmap` batch
+both. The primitive here traces a route only when a lowering asks for it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+from .. import _native
+from . import placement
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    cpu: bool
+    native: bool
+
+    def one_at_a_time(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """On the CPU, make `vmap` of `function` a compiled loop over the batch.
+
+        A batched `while_loop` makes every item wait for the slowest and runs both sides of each
+        `cond`, and jaxlib can deadlock when two batched LAPACK calls share its thread pool.
+        Accelerators keep true batching. `function` must not close over traced values.
+        """
+        return jax.custom_batching.sequential_vmap(function) if self.cpu else function
+
+
+ACCELERATOR = Route(cpu=False, native=False)
+
+
+def on_cpu(pure_xla: bool) -> Route:
+    return Route(cpu=True, native=not pure_xla and _native.available())
+
+
+def routed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Supply the first argument of `function(route, *pytrees)`. The result has no derivative.
+
+    Every route must give the same shapes, and have the same callbacks.
+    """
+    cached = jax.jit(function, static_argnums=0)
+
+    def wrapped(*args: Any, pure_xla: bool = False) -> Any:
+        leaves, tree = jax.tree.flatten(placement.replicated(args))
+        return _bind(lambda route, *flat: cached(route, *tree.unflatten(flat)), leaves, pure_xla)
+
+    return wrapped
+
+
+def _likely(pure_xla: bool) -> Route:
+    return on_cpu(pure_xla) if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    """A function of a route and flat operands, and its trace for the route that is `likely`.
+
+    Any route gives the shapes. The one that will probably be lowered is then traced already.
+    """
+
+    function: Callable[..., Any]
+    likely: Route
+    jaxpr: ClosedJaxpr
+    types: list  # of the results
+    pure_xla: bool
+    x64: bool
+    batch: tuple  # the sharding of each axis that `vmap` has added to the results
+
+    def run(self, route: Route, *operands: Any) -> list[Any]:
+        with jax.enable_x64(self.x64):
+            function = functools.partial(self.function, route)
+            if placement.explicit_mesh(operands):
+                return jax.tree.leaves(placement.on_own_items(function, operands, self.batch))
+            function = jaxpr_as_fun(self.jaxpr) if route == self.likely else function
+            return jax.tree.leaves(function(*operands))
+
+
+def _bind(function: Callable[..., Any], operands: Any, pure_xla: bool, batch: tuple = ()) -> Any:
+    likely, x64 = _likely(pure_xla), jax.config.jax_enable_x64
+    jaxpr, shapes, types = placement.trace(functools.partial(function, likely), operands, batch)
+    program = _Program(function, likely, jaxpr, types, pure_xla, x64, batch)
+    return jax.tree.structure(shapes).unflatten(_routed.bind(*operands, program=program))
+
+
+def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:
+    def batched(route: Route, *operands: Any) -> list[Any]:
+        function = functools.partial(program.function, route)
+        return jax.tree.leaves(jax.vmap(function, tuple(axes))(*operands))
+
+    mapped = (pair for pair in zip(operands, axes, strict=True) if pair[1] is not None)
+    spread = next(jax.typeof(operand).sharding.spec[axis] for operand, axis in mapped)
+    with jax.enable_x64(program.x64):
+        results = _bind(batched, operands, program.pure_xla, (spread, *program.batch))
+    return results, [0] * len(results)
+
+
+def _lower(cpu: bool, context: Any, *operands: Any, program: _Program) -> Any:
+    # An exported program must run where these kernels, or this version of them, are absent.
+    portable = program.pure_xla or context.module_context.lowering_parameters.for_export
+    route = on_cpu(portable) if cpu else ACCELERATOR
+    return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
+
+
+_routed = Primitive("jdspg_routed")
+_routed.multiple_results = True
+_routed.def_impl(lambda *operands, program: program.run(program.likely, *operands))
+_routed.def_effectful_abstract_eval(lambda *_, program: (program.types, program.jaxpr.effects))
+batching.primitive_batchers[_routed] = _batch
+mlir.register_lowering(_routed, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_routed, functools.partial(_lower, False))

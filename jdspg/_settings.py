@@ -1,0 +1,26 @@
+"""Everything that steers a solve without changing its answer."""
+
+from typing import Any, NamedTuple
+
+from ._derivative.options import Derivative
+from ._loop.published import DSPG
+from ._loop.tuned import Tuned
+
+
+class WarmStart(NamedTuple):
+    """What a solve takes from an earlier one. NaN in W means a cold start."""
+
+    y: Any
+    W: Any
+    precision: Any
+
+
+class Settings(NamedTuple):
+    method: DSPG | Tuned
+    tol: Any
+    own_rule: Any  # stop by the method's rule, not on the gap
+    max_iter: Any
+    init: WarmStart | None
+    derivative: Derivative
+    callback: Any = None
+    valid: Any = True  # False if a traced argument has a bad value

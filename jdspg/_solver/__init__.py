@@ -1,1 +1,0 @@
-"""From checked arguments to a certified solution. Nothing here is differentiated."""

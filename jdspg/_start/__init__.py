@@ -1,0 +1,1 @@
+"""The first stage: a good dual point."""

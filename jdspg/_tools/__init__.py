@@ -1,1 +1,0 @@
-"""Layers on top of `solve`. The core never imports them."""

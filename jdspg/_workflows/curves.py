@@ -1,0 +1,143 @@
+"""The score of each penalty under each criterion, and the choice that follows."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from .._arrays import cast
+from .._entry.solve import prepare
+from .._problem.data import Data
+from .._problem.penalty import Penalty
+from .._runtime.relay import relayed
+from .._settings import Settings
+from . import path
+from .likelihood import deviance
+from .sharding import sharded_map
+
+Options = dict[str, Any]
+
+
+class Curve(NamedTuple):
+    """Scores with one row for each penalty, NaN unless `status` is zero; and the worst status."""
+
+    scores: np.ndarray
+    status: np.ndarray
+
+
+def _curve(scores: Any, status: Any) -> Curve:
+    scores, status = np.array(scores, float), np.asarray(status)
+    scores[status != 0] = np.nan
+    return Curve(scores, status)
+
+
+class Job(NamedTuple):
+    """One path: its matrix and penalties, and the matrix that its likelihood is judged on."""
+
+    C: Any
+    rhos: Any
+    judge: Any
+
+
+class Summary(NamedTuple):
+    """What the criteria need of each point of a path."""
+
+    fit: Any
+    edges: Any  # a mask of the upper triangle
+    status: Any
+
+
+def _summarize(job: Job, data: Data, settings: Settings) -> Summary:
+    solutions = path.scan(data._replace(C=job.C), settings, Penalty(job.rhos))
+    X = solutions.precision / data.mu
+    return Summary(
+        jax.vmap(deviance, (None, 0))(job.judge, X), jnp.triu(X != 0, 1), solutions.status
+    )
+
+
+def _spread(
+    jobs: Iterable[Job], C: Any, rhos: np.ndarray, options: Options, mesh: Mesh | None
+) -> Iterator[Summary]:
+    """Each job's summary in order, with one job per device alive at a time."""
+    data, settings = prepare(C, rhos[0], options, points=len(rhos))
+    width, jobs = (1 if mesh is None else mesh.size), iter(jobs)
+    while chunk := list(itertools.islice(jobs, width)):
+        full = chunk + chunk[-1:] * (width - len(chunk))
+        batch = Job(*(cast(np.stack(parts), data.C.dtype) for parts in zip(*full, strict=True)))
+        with relayed(settings.callback) as relay:
+            shared = data, settings._replace(callback=relay)
+            results = jax.device_get(sharded_map(_summarize, batch, *shared, mesh=mesh))
+        yield from itertools.islice(map(Summary, *results), len(chunk))
+
+
+def ebic(
+    C: Any, count: int, rhos: np.ndarray, gamma: float, options: Options, mesh: Mesh | None
+) -> Curve:
+    # Each device takes every so-many-th penalty, as a path of its own.
+    devices = 1 if mesh is None else mesh.size
+    places = np.arange(-(-len(rhos) // devices) * devices).reshape(-1, devices)
+    jobs = (Job(C, hand, C) for hand in rhos[np.minimum(places.T, len(rhos) - 1)])
+    parts = [
+        (fit, edges.sum(axis=(1, 2)), status)
+        for fit, edges, status in _spread(jobs, C, rhos, options, mesh)
+    ]
+    fit, edges, status = (
+        np.stack(part).T.ravel()[: len(rhos)] for part in zip(*parts, strict=True)
+    )
+    return _curve(
+        count * fit.astype(float) + edges * (np.log(count) + 4 * gamma * np.log(len(C))), status
+    )
+
+
+def cross_validation(
+    C: Any, pairs: Iterable[tuple[Any, Any]], rhos: np.ndarray, options: Options, mesh: Mesh | None
+) -> Curve:
+    """The negative log-likelihood per held-out sample, with a column for each fold."""
+    jobs = (Job(train, rhos, test) for train, test in pairs)
+    parts = [(fit, status) for fit, _, status in _spread(jobs, C, rhos, options, mesh)]
+    fit, status = map(np.stack, zip(*parts, strict=True))
+    return _curve((fit.T + len(C) * np.log(2 * np.pi)) / 2, status.max(axis=0))
+
+
+def instability(
+    C: Any, subsampled: Iterable[Any], rhos: np.ndarray, options: Options, mesh: Mesh | None
+) -> Curve:
+    n, total = len(C), 0
+    counts, worst = np.zeros((len(rhos), n, n), np.int32), np.zeros(len(rhos), np.int32)
+    for _, edges, status in _spread((Job(S, rhos, S) for S in subsampled), C, rhos, options, mesh):
+        counts += edges
+        worst, total = np.maximum(worst, status), total + 1
+    if total < 2:
+        raise ValueError(f"subsamples must be at least 2, not {total}")
+    spread = [np.sum(2 * (count / total) * (1 - count / total)) for count in counts]
+    return _curve(np.array(spread) / max(n * (n - 1) // 2, 1), worst)
+
+
+def subsample_rows(
+    count: int, subsamples: int, size: int | None, seed: Any
+) -> Iterator[np.ndarray]:
+    if size is None:
+        size = int(10 * np.sqrt(count) if count > 144 else 0.8 * count)
+    if not 2 <= size < count:
+        raise ValueError(f"the subsample size must be from 2 to {count - 1}, not {size}")
+    rng = np.random.default_rng(seed)
+    return (rng.choice(count, size, replace=False) for _ in range(subsamples))
+
+
+def scored_order(rhos: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The indices of the penalties that have a score, from the largest penalty down."""
+    order = np.argsort(-path.levels(rhos), kind="stable")
+    return order[np.isfinite(scores[order])]
+
+
+def choose(rhos: np.ndarray, scores: np.ndarray, beta: float | None) -> int:
+    """The lowest score; or with `beta`, the last before the first score above it."""
+    order = scored_order(rhos, scores)
+    if beta is None:
+        return int(order[np.argmin(scores[order])])
+    stable = int(np.sum(np.maximum.accumulate(scores[order]) <= beta))
+    return int(order[max(stable - 1, 0)])

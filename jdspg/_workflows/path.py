@@ -1,0 +1,133 @@
+"""Solving for a sequence of penalties, each from the ones before."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import cast, float_dtype, is_traced, namespace, real_array, shaped_array
+from .._entry import compiled
+from .._entry.arguments import square_matrix
+from .._entry.solve import prepare
+from .._linalg.dense import symmetrize
+from .._problem.data import Data
+from .._problem.penalty import Penalty
+from .._runtime.placement import whole_on_each_device
+from .._runtime.relay import relayed
+from .._settings import Settings, WarmStart
+from .._solution import Solution, has_matrix
+from . import sequences
+
+# The dual point is extrapolated from the last two, if the next step is at most this many of theirs.
+LONGEST_EXTRAPOLATION = 2.0
+
+
+def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
+    """Solve for each penalty, from the largest down, with warm starts.
+
+    It can be differentiated, and batched over data sets. A point that fails has its own status and
+    does not affect the others.
+
+    Args:
+        C: As in `solve`.
+        rhos: Shape (k,) or (k, n, n), in any order.
+        **solve_keywords: Any keyword of `solve`. `init` starts the largest penalty.
+
+    Returns:
+        A `Solution` with a leading axis, in the order of `rhos`.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]])
+        >>> solutions = jdspg.path(C, [0.7, 0.01, 0.3])
+        >>> print((solutions.precision != 0).sum(axis=(1, 2)))
+        [3 9 7]
+    """
+    rhos = checked_rhos(rhos, len(square_matrix(C)))
+    data, settings = prepare(C, rhos[0], solve_keywords, points=len(rhos))
+    penalties = Penalty(cast(rhos, data.C.dtype))
+    with relayed(settings.callback) as relay:
+        solutions = scan(data, settings._replace(callback=relay), penalties)
+    sequences.warn_of_failures("jdspg.path", "points", solutions.status)
+    return solutions
+
+
+def checked_rhos(rhos: Any, n: int) -> Any:
+    rhos = real_array("rhos", rhos)
+    if rhos.ndim == 0 or len(rhos) == 0:
+        raise ValueError(f"rhos must list at least one penalty, but its shape is {rhos.shape}")
+    rhos = shaped_array("rhos", rhos, (len(rhos),), (len(rhos), n, n))
+    if not is_traced(rhos) and not (np.asarray(rhos) >= 0).all():
+        raise ValueError("rhos must be non-negative, with no NaN")
+    return rhos
+
+
+def levels(rhos: Any) -> np.ndarray:
+    """One number for each concrete penalty, to order them by."""
+    return np.array([Penalty(rho).level() for rho in np.asarray(rhos, float)])
+
+
+class Trail(NamedTuple):
+    """The last two points that were solved, and the levels of their penalties."""
+
+    last: WarmStart
+    level: Any
+    y_before: Any
+    W_before: Any
+    level_before: Any
+
+    def guess(self, level: Any) -> WarmStart:
+        """Between changes of support, the solution is smooth in the penalty."""
+        y, W, X = self.last
+        ahead = (level - self.level) / (self.level - self.level_before)
+        line = y + ahead * (y - self.y_before), W + ahead * (W - self.W_before)
+        return WarmStart(*sequences.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W)), X)
+
+    def extended(self, solution: Solution, level: Any) -> "Trail":
+        moved = Trail(sequences.warm_start(solution), level, self.last.y, self.last.W, self.level)
+        return sequences.choose(has_matrix(solution.status), moved, self)
+
+
+@jax.jit
+@whole_on_each_device
+def scan(data: Data, settings: Settings, penalties: Penalty) -> Solution:
+    """The path in one compiled loop."""
+    level = jax.vmap(Penalty.level)(lax.stop_gradient(penalties))
+
+    def visit(carry: tuple[Trail, Solution], index: Array) -> tuple[tuple[Trail, Solution], None]:
+        trail, results = carry
+        point = data._replace(penalty=penalties.map(lambda costs: costs[index]))
+        solution = compiled.solve(point, settings._replace(init=trail.guess(level[index])))
+        # Each goes straight to its place: sorting them afterwards would take a second copy.
+        results = jax.tree.map(lambda all, one: all.at[index].set(one), results, solution)
+        return (trail.extended(lax.stop_gradient(solution), level[index]), results), None
+
+    init, unknown = lax.stop_gradient(sequences.first_start(data, settings)), level[0] * jnp.nan
+    first = Trail(init, unknown, init.y, init.W, unknown), sequences.blank(data, len(level))
+    (_, solutions), _ = lax.scan(visit, first, jnp.argsort(-level))
+    return solutions
+
+
+def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None) -> Array:
+    """A geometric grid down from the smallest rho whose graph is empty, to `ratio` times that.
+
+    That rho is the largest off-diagonal |C_ij| outside `zeros`. General constraints may keep edges.
+
+    Example:
+        >>> print(jdspg.rho_grid([[1.0, 0.5], [0.5, 1.0]], 3).round(4))
+        [0.5   0.05  0.005]
+    """
+    C = square_matrix(C)
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"count must be a positive integer, not {count!r}")
+    if not 0 < ratio <= 1:
+        raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
+    zeros = None if zeros is None else shaped_array("zeros", zeros, C.shape)
+    xp = namespace(C, zeros) if is_traced(C, zeros) else np
+    C, ignored = symmetrize(xp.asarray(C, float_dtype(C))), xp.eye(len(C), dtype=bool)
+    if zeros is not None:
+        mask = xp.asarray(zeros, bool)
+        ignored |= mask | mask.T
+    top = xp.max(xp.where(ignored, 0, abs(C)))
+    return jax.device_put(top * np.geomspace(1, ratio, count).astype(C.dtype))

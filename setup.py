@@ -1,0 +1,62 @@
+"""Builds the CPU kernels. If that fails, the package installs without them and runs on pure XLA.
+
+JDSPG_STRICT=1 makes a failure, or any compiler warning, an error.
+"""
+
+import importlib.util
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCES = Path("jdspg/_native/src")
+STRICT = os.environ.get("JDSPG_STRICT") == "1"
+FLAGS = [
+    *("-std=c++20", "-O3", "-g0", "-pthread", "-fvisibility=hidden"),
+    # Vectorise the loops marked for it, and use fused multiply-adds. No OpenMP runtime is linked.
+    *("-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"),
+    *(("-Wall", "-Wextra", "-Wpedantic", "-Werror") if STRICT else ()),
+]
+
+
+def xla_headers() -> list[str]:
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None:
+        return []
+    # They name struct members after their types, which GCC accepts only with -fpermissive.
+    return ["-isystem", str(Path(jaxlib.origin).with_name("include")), "-fpermissive"]
+
+
+class BuildInParallel(build_ext):
+    """setuptools compiles the files of one extension one after another."""
+
+    def build_extension(self, extension: Extension) -> None:
+        compile_serially = self.compiler.compile
+
+        def compile_each(sources: list[str], **options: object) -> list[str]:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return list(pool.map(lambda file: compile_serially([file], **options)[0], sources))
+
+        self.compiler.compile = compile_each
+        super().build_extension(extension)
+
+
+kernels = Extension(
+    "jdspg._native._kernels",
+    sources=sorted(map(str, SOURCES.rglob("*.cc"))),
+    depends=sorted(map(str, SOURCES.rglob("*.h"))),
+    include_dirs=[str(SOURCES)],
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    extra_compile_args=[*FLAGS, *xla_headers(), *os.environ.get("JDSPG_FLAGS", "").split()],
+    extra_link_args=["-pthread", *os.environ.get("JDSPG_FLAGS", "").split()],
+    py_limited_api=True,
+    optional=not STRICT,
+)
+
+setup(
+    ext_modules=[kernels],
+    cmdclass={"build_ext": BuildInParallel},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

@@ -1,0 +1,18 @@
+"""A solve under the persistent compilation cache. Arguments: its folder, and "hits" or "misses"."""
+
+import sys
+
+import jax
+
+import jdspg
+from tests.problems import LARGE, ar
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+
+solution = jax.jit(jdspg.solve)(ar(LARGE, 0.5), 0.1)
+assert int(solution.status) == jdspg.Status.CONVERGED
+assert {"cache_hits", "cache_misses"} & set(events) == {f"cache_{sys.argv[2]}"}, events
+print("finished")

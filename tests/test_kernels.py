@@ -1,0 +1,170 @@
+"""Each native kernel against its twin in XLA, and on input that is not what it expects."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+from jdspg import _native
+from jdspg._linalg import symmetry
+from jdspg._linalg.layout import Layout
+from jdspg._linalg.native import Native
+from jdspg._linalg.plain import Plain
+from jdspg._loop import lbfgs, tuned
+from jdspg._problem import dual
+from jdspg._problem.penalty import Penalty
+from jdspg._problem.scaled import Point, Problem
+
+from .problems import ar, noise, symmetric
+
+
+def blocks(*sizes):
+    order = np.random.default_rng(0).permutation(sum(sizes))
+    return block_diag(*(ar(size, 0.7) for size in sizes))[order][:, order]
+
+
+# One tile, with a full eigendecomposition; blocks of several tiles; and the wider tiles.
+MATRICES = {"small": blocks(9), "split": blocks(150, 70, 2, 1), "large": blocks(710)}
+
+
+def matrix_operations(layout, Z, V):
+    z, v, d = layout.pack(Z), layout.pack(V), jnp.cos(jnp.arange(len(Z), dtype=Z.dtype))
+    logdet, inverse = layout.invert(z / 4, 3 * z / 4)
+    values, vectors = layout.eigh(V[:40, :40] + V[:40, :40].T)
+    return {
+        "pack": layout.unpack(layout.pack(V, d)),
+        "unpack": layout.unpack(v, d, jnp.where(Z == 0, V, 0)),
+        "outer": layout.unpack(layout.outer(d) * z),
+        "zeros_like": layout.zeros_like((z, jnp.int32(1))),
+        "sums": layout.sums(d, d[:3] ** 2),
+        "totals": layout.totals(z, v),
+        "dots": layout.dots(z, v, z.astype(jnp.float32)),
+        "largest": [layout.largest(v), layout.largest(z.at[1].set(jnp.nan))],
+        "logdet": [layout.logdet(z), layout.logdet(-z), layout.logdet(z * jnp.nan)],
+        "invert": [logdet, layout.unpack(inverse)],
+        "congruence": layout.unpack(layout.congruence(z, v)),
+        "squared_residual": layout.squared_residual(z, v),
+        "smallest_eigenvalue": layout.smallest_eigenvalue(v, z),
+        "eigh": [values, vectors**3 @ vectors.T],
+    }
+
+
+def preconditioning(layout, Z, V):
+    z, v = layout.pack(Z), layout.pack(V)
+    return layout.unpack(layout.precondition(layout.leading_space(z), v, 1 + z))
+
+
+def passes(layout, Z, V):
+    W, X, v = layout.pack(V).clip(-0.5, 0.5), layout.pack(Z), layout.pack(V)
+    y, one = jnp.array([1.0, -2.0], Z.dtype), jnp.ones((), Z.dtype)
+    rho = jnp.where(v > 1.5, jnp.inf, jnp.full_like(v, 0.5))
+    problem = Problem(layout, X, Penalty(rho), None, y, one, one, layout.diag(X))
+    dtype, history = lbfgs.dtype(problem), lbfgs.empty(problem)
+    for age in range(20, 23):
+        step = Point(y * (age - 19), jnp.sin(age * v).astype(dtype))
+        drop = Point(step.y, step.W * (2 + jnp.cos(v)).astype(dtype))
+        history = lbfgs.remember(history, lbfgs.Pair(step, drop), jnp.bool(True), jnp.int32(age))
+    metric, mixed = tuned.divide(problem, W, X, 0.7 * one, dtype)
+    q, weights = lbfgs.backward(problem, history, metric, Point(y, mixed))
+    direction = lbfgs.forward(problem, history, metric, Point(y, mixed), q, weights, 0.7 * one)
+    results = {
+        "stationarity": dual.stationarity(problem, W, X),
+        "divide": [metric * (X != 0).astype(dtype), mixed],
+        "secant": tuned.secant(problem, (W, X), (v, X * X), dtype),
+        "backward": [q, weights],
+        "forward": direction,
+    }
+    return jax.tree.map(lambda a: layout.unpack(a) if a.shape == v.shape else a, results)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def on_route(kind, function, Z, V):
+    return function(kind.whole(len(Z), Z.dtype).split(Z != 0), Z, V)
+
+
+def assert_routes_agree(function, name, dtype, tolerance):
+    Z = MATRICES[name].astype(dtype)
+    V = np.where(Z != 0, noise(len(Z), len(Z), 1), 0).astype(dtype)
+    fast, plain = (on_route(kind, function, Z, V) for kind in (Native, Plain))
+    for (where, a), b in zip(jax.tree.leaves_with_path(fast), jax.tree.leaves(plain), strict=True):
+        size = np.nan_to_num(abs(np.asarray(b)), posinf=0).max()
+        assert a.dtype == b.dtype
+        assert_allclose(a, b, atol=tolerance * max(size, 1), err_msg=str(where))
+    return fast, Z
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "tolerance"),
+    [
+        ("small", np.float64, 1e-12),
+        ("split", np.float64, 1e-11),
+        ("split", np.float32, 2e-3),
+        ("large", np.float64, 1e-11),
+    ],
+)
+def test_each_matrix_operation_agrees(name, dtype, tolerance):
+    fast, Z = assert_routes_agree(matrix_operations, name, dtype, tolerance)
+    assert_allclose(fast["invert"][1], np.linalg.inv(Z), atol=tolerance * 10)
+    assert set(fast) | {"split", "leading_space", "precondition"} == Layout.__abstractmethods__
+
+
+@pytest.mark.parametrize("name", ["small", "large"])
+def test_the_preconditioner_agrees(name):
+    assert_routes_agree(preconditioning, name, np.float64, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "tolerance"),
+    [("small", np.float64, 1e-12), ("small", np.float32, 1e-4), ("split", np.float64, 1e-4)],
+)
+def test_each_fused_pass_agrees(name, dtype, tolerance):
+    assert_routes_agree(passes, name, dtype, tolerance)
+
+
+def test_blocks_are_the_components_and_coarse_means_float32():
+    Z = MATRICES["split"]
+    layout = Native.whole(len(Z), Z.dtype).split(jnp.triu(Z != 0))
+    assert layout.sizes[:5].tolist() == [150, 70, 2, 1, 0]
+    error = abs(layout.unpack(layout.invert(layout.pack(Z), coarse=True)[1]) - np.linalg.inv(Z))
+    assert 1e-9 < error.max() < 1e-4
+
+
+@pytest.mark.parametrize("change", [0, 1e-4, 1e-2, np.nan, np.inf])
+@pytest.mark.parametrize("place", [(0, 0), (3, 90)])
+def test_the_symmetry_check_agrees(change, place):
+    M = symmetric(100, 0) + 3 * np.eye(100)
+    M[place] += change
+    expected = change < 1e-3 or (change == 1e-2 and place == (0, 0))
+    with np.errstate(invalid="ignore"):
+        assert symmetry.is_symmetric(M) == (symmetry.excess(M) <= 0).all() == expected
+
+
+@pytest.mark.parametrize("function", [matrix_operations, preconditioning, passes])
+def test_no_value_crashes_or_hangs_a_kernel(function):
+    Z, rng = MATRICES["split"], np.random.default_rng(0)
+    V = np.where(Z != 0, symmetric(len(Z), 1), 0)
+    clean = on_route(Native, function, Z, V)
+    for bad, share in itertools.product([np.nan, np.inf, -np.inf, 1e308, 1e-320, 0], [1e-3, 1]):
+        spoiled = [np.where(rng.random(Z.shape) < share, bad, M) for M in (Z, V)]
+        jax.block_until_ready(on_route(Native, function, *spoiled))
+    jax.tree.map(np.testing.assert_array_equal, on_route(Native, function, Z, V), clean)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "order", "sizes", "packed", "message"),
+    [
+        ("absent", [0, 1], [2, 0], np.ones(3), "no kernel"),
+        ("totals", [0, 2], [2, 0], np.ones(3), "does not exist"),
+        ("totals", [0, 1], [3, 0], np.ones(3), "do not cover"),
+        ("totals", [0, 1], [2, 0], np.ones(2), "wrong size"),
+        ("totals", [0, 1], [2, 0], np.ones(3, int), "wrong type"),
+    ],
+)
+def test_buffers_that_do_not_fit_are_refused(kernel, order, sizes, packed, message):
+    with pytest.raises(ValueError, match=message):
+        _native.run(kernel, [np.zeros(())], np.int32(order), np.int32(sizes), packed)
