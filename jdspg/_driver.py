@@ -1,43 +1,56 @@
-"""One whole solve: scale the problem, choose a start, run, and return to the user's units."""
+"""One whole solve, stage by stage. Each hands the next a dual point, until one is certified."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._linalg import make_layout
 from ._linalg.dense import diagonal
 from ._linalg.layout import Layout
 from ._loop import published, shifts, tuned
-from ._loop.machine import RUNNING, Goal, Method
+from ._loop.machine import Goal, Method
 from ._problem import dual
 from ._problem.data import Data
 from ._problem.scaled import Point, Problem, from_user_point, to_user_point, to_user_precision
 from ._runtime.routes import Route, routed
 from ._settings import Settings, WarmStart
-from ._solution import Solution, Status, has_matrix
-from ._start import guess
+from ._solution import RUNNING, Solution, Status, has_matrix
+from ._start import guess, sweeps
 
 
 @routed
 def solve(route: Route, data: Data, settings: Settings) -> Solution:
-    return route.one_at_a_time(functools.partial(_loop, route))(data, settings)
+    if not (route.native and sweeps.cover(data, settings)):
+        return route.one_at_a_time(functools.partial(_loop, route))(data, settings, None)
+
+    def go_on(data: Data, settings: Settings, swept: Solution, history: Array) -> Solution:
+        if settings.callback is not None:
+            sweeps.replay(history, swept.iterations, settings.callback)
+        unfinished = swept.status == RUNNING
+        return lax.cond(unfinished, lambda: _loop(route, data, settings, swept), lambda: swept)
+
+    swept = sweeps.trace(data, settings)
+    return route.one_at_a_time(go_on)(data, settings._replace(init=None), *swept)
 
 
-def _loop(route: Route, data: Data, settings: Settings) -> Solution:
+def _loop(route: Route, data: Data, settings: Settings, before: Solution | None) -> Solution:
+    """Scale the problem, choose a start, run the loop, and return to the user's units."""
     options = settings.method
     method: Method = (
         published.Parts(options) if isinstance(options, published.DSPG) else tuned.Parts(options)
     )
     problem = method.prepare(data, make_layout(route, data.n, data.C.dtype))
+    problem = problem._replace(interrupt=settings.interrupt)
+    done = jnp.int32(0) if before is None else before.iterations
     goal = Goal(settings.tol, settings.max_iter, settings.own_rule, jnp.bool(True))
-    point = _first_point(method, problem, settings.init)
+    point = _first_point(method, problem, settings.init if before is None else WarmStart.of(before))
     status = jnp.where(
         settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
     )
     iterate, proof, iterations, status = shifts.run(
-        method, problem, goal, point, status, settings.callback
+        method, problem, goal, point, done, status, settings.callback
     )
 
     precision = to_user_precision(problem, proof.X)
@@ -64,6 +77,9 @@ def _loop(route: Route, data: Data, settings: Settings) -> Solution:
         iterations=iterations,
         status=status,
     )
+
+
+resume = routed(_loop)
 
 
 def _status_at_sight(data: Data, layout: Layout) -> Array:

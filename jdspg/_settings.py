@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from ._derivative.options import Derivative
 from ._loop.published import DSPG
 from ._loop.tuned import Tuned
+from ._solution import Solution
 
 
 class WarmStart(NamedTuple):
@@ -13,6 +14,10 @@ class WarmStart(NamedTuple):
     y: Any
     W: Any
     precision: Any
+
+    @classmethod
+    def of(cls, solution: Solution) -> "WarmStart":
+        return cls(solution.y, solution.W, solution.precision)
 
 
 class Settings(NamedTuple):
@@ -23,4 +28,6 @@ class Settings(NamedTuple):
     init: WarmStart | None
     derivative: Derivative
     callback: Any = None
+    aim: Any = None  # a tighter tolerance to go on to, if it can be reached
+    interrupt: Any = None  # see `_runtime/interrupts.py`
     valid: Any = True  # False if a traced argument has a bad value

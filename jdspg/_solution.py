@@ -2,13 +2,18 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ._arrays import namespace
 from ._linalg import dense
+from ._runtime import host
+
+# The status of a solve that the next stage has yet to finish. Users never see it.
+RUNNING = -1
 
 
 class Status(enum.IntEnum):
@@ -77,23 +82,38 @@ class Solution:
     @property
     def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
+        if isinstance(self.status, jax.Array) and host.is_home(self.status):
+            return host.to_jax(np.asarray(self.status) == Status.CONVERGED.value, self.status)
         return self.status == Status.CONVERGED.value
 
     @property
     def covariance(self) -> Array:
         """The inverse of `precision`, computed on each access."""
-        return dense.inverse(self.precision)
+        return self._derived(dense.inverse_now, dense.inverse)
 
     @property
     def partial_correlation(self) -> Array:
         """-X_ij / sqrt(X_ii X_jj), with ones on the diagonal."""
-        return _partial_correlation(self.precision)
+        return self._derived(partial_correlation, _compiled_partial_correlation)
+
+    def _derived(self, in_numpy: Any, in_jax: Any) -> Array:
+        if not host.is_home(self.precision):
+            return in_jax(self.precision)
+        return host.to_jax(in_numpy(np.asarray(self.precision)), self.precision)
 
 
-@jax.jit
-def _partial_correlation(precision: Array) -> Array:
-    X, valid = dense.identity_if_nan(precision)
-    d = jax.lax.rsqrt(jnp.diagonal(X, axis1=-2, axis2=-1))
-    diagonal = jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=bool), X.shape)
+def blank(xp: Any, n: int, m: int, dtype: np.dtype, *leading: int) -> Solution:
+    """Zeros in the shapes of solutions with n variables and m constraints."""
+    reals = (xp.zeros(leading + shape, dtype) for shape in ((n, n), (m,), (n, n), *[()] * 4))
+    return Solution(*reals, *(xp.zeros(leading, np.int32) for _ in range(2)))
+
+
+def partial_correlation(precision: Any) -> Any:
+    xp, (X, valid) = namespace(precision), dense.identity_if_nan(precision)
+    d = 1 / xp.sqrt(xp.diagonal(X, axis1=-2, axis2=-1))
+    diagonal = xp.broadcast_to(xp.eye(X.shape[-1], dtype=bool), X.shape)
     correlation = -X * (d[..., :, None] * d[..., None, :])
-    return jnp.where(valid, jnp.where(diagonal, 1, correlation), jnp.nan)
+    return xp.where(valid, xp.where(diagonal, 1, correlation), np.nan)
+
+
+_compiled_partial_correlation = jax.jit(partial_correlation)

@@ -20,6 +20,7 @@ from .._linalg.plain import matmul
 from .._problem import dual
 from .._problem.rows import inverse_gram
 from .._problem.scaled import Point, Problem
+from .._runtime.interrupts import interrupted
 
 POWER_STEPS = 10
 # A variable has faded when its diagonal entry is below this share of the largest.
@@ -75,7 +76,8 @@ def search(
         uphill = layout.dot(D, dual.linear_part(problem, move)) < 0
         age = jnp.where(uphill, 0, age + 1)
         further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
-        return _State(new, further, age, proves(ahead, D), count + 1, kept)
+        count = jnp.where(interrupted(problem.interrupt, count), steps, count + 1)
+        return _State(new, further, age, proves(ahead, D), count, kept)
 
     age, everything = jnp.zeros_like(problem.mu), jnp.ones(layout.n, bool)
     first = _State(point, point, age, jnp.bool(False), jnp.int32(0), everything)

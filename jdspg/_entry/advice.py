@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._problem.data import Data
+from .._runtime import host
 from .._settings import Settings
 from .._solution import Solution, Status
 
@@ -41,7 +42,7 @@ def explain(solution: Solution, data: Data, settings: Settings) -> str:
 
 
 def _why_unbounded(data: Data) -> str:
-    constant = np.flatnonzero(np.asarray(data.variance()) <= 0)[:MAX_NAMED_VARIABLES]
+    constant = np.flatnonzero(host.to_numpy(data).variance() <= 0)[:MAX_NAMED_VARIABLES]
     if constant.size:
         names = ", ".join(f"variable {i}" for i in constant)
         return (

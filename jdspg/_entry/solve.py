@@ -1,5 +1,6 @@
 """The entry point."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -13,10 +14,10 @@ from .._derivative.options import Derivative
 from .._loop.published import DSPG
 from .._loop.tuned import Tuned
 from .._problem.data import Data
-from .._runtime.relay import relayed
+from .._runtime import host
 from .._settings import Settings
 from .._solution import ConvergenceWarning, Progress, Solution
-from . import advice, arguments, compiled
+from . import advice, arguments, compiled, eager
 
 
 def solve(
@@ -68,8 +69,10 @@ def solve(
     """
     problem = C, rho, mu, penalize_diagonal, zeros, constraints
     data, settings = arguments.convert(*problem, tol, max_iter, init, method, callback, derivative)
-    with relayed(callback) as relay:
-        solution = compiled.solve(data, settings._replace(callback=relay))
+    if host.is_home(data, settings):
+        solution = host.to_jax(eager.solve(data, settings), data)
+    else:
+        solution = compiled.run(functools.partial(compiled.solve, data), settings, data)
     if not is_traced(solution) and int(solution.status):
         warnings.warn(advice.explain(solution, data, settings), ConvergenceWarning, stacklevel=2)
     return solution

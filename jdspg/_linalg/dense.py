@@ -1,12 +1,18 @@
 """Differentiable functions of full definite matrices, safe under `vmap` and for failed solves."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .. import _native
 from .._arrays import namespace
 from .._runtime.routes import Route, routed
 from . import make_layout
+from .layout import Layout
+from .native import Immediate
 from .plain import matmul
 
 
@@ -73,3 +79,26 @@ def logdet(X: Array) -> Array:
 @logdet.defjvp
 def _logdet_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return logdet(*primals), jnp.sum(_inverse(*primals) * tangents[0])
+
+
+def _blocks_of(X: Any) -> Layout:
+    return Immediate.whole(len(X), X.dtype).split(X != 0)
+
+
+def inverse_now(X: np.ndarray) -> np.ndarray:
+    """`inverse` for NumPy arrays. With the kernels, nothing is compiled."""
+    if not _native.available():
+        return np.asarray(inverse(X))
+    if X.ndim > 2:
+        return np.array([inverse_now(one) for one in X], X.dtype).reshape(X.shape)
+    layout = _blocks_of(X)
+    return np.asarray(layout.unpack(layout.invert(layout.pack(X))[1]))  # type: ignore[arg-type]
+
+
+def logdet_now(X: np.ndarray) -> float:
+    """`logdet` likewise."""
+    if not _native.available():
+        return float(logdet(X))  # type: ignore[arg-type]
+    layout = _blocks_of(X)
+    value = float(layout.logdet(layout.pack(X)))  # type: ignore[arg-type]
+    return value if np.isfinite(value) else np.nan

@@ -24,6 +24,7 @@ class Native(Layout):
     n: int = dataclasses.field(metadata={"static": True})
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
     native: ClassVar[bool] = True
+    invoke: ClassVar[Any] = staticmethod(_native.call)
 
     @classmethod
     def whole(cls, n: int, dtype: np.dtype) -> "Native":
@@ -31,13 +32,13 @@ class Native(Layout):
         return cls(order, np.where(order == 0, n, 0).astype(np.int32), n, dtype)
 
     def call(self, kernel: str, results: list[Any], *operands: Any) -> list[Array]:
-        return _native.call(kernel, results, self.order, self.sizes, *operands)
+        return self.invoke(kernel, results, self.order, self.sizes, *operands)
 
     def numbers(self, count: int = 1) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct((), self.dtype)] * count
 
     def split(self, linked: Array) -> Layout:
-        order, sizes = _native.call("split", [self.order, self.sizes], linked)
+        order, sizes = self.invoke("split", [self.order, self.sizes], linked)
         return dataclasses.replace(self, order=order, sizes=sizes)
 
     def pack(self, matrix: Array, d: Array | None = None) -> Array:
@@ -59,10 +60,10 @@ class Native(Layout):
         leaves, structure = jax.tree.flatten(tree)
         # With no operands XLA would lift the call out of its loop, and keep a copy of the zeros.
         anchors = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-        return structure.unflatten(_native.call("zeros", leaves, *anchors))
+        return structure.unflatten(self.invoke("zeros", leaves, *anchors))
 
     def sums(self, *vectors: Array) -> list[Array]:
-        return _native.call("sums", self.numbers(len(vectors)), *vectors)
+        return self.invoke("sums", self.numbers(len(vectors)), *vectors)
 
     def totals(self, *packed: Array) -> list[Array]:
         return self.call("totals", self.numbers(len(packed)), *packed)
@@ -98,5 +99,11 @@ class Native(Layout):
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         result = ShapeDtypeStruct(matrix.shape[:1], matrix.dtype)
-        values, vectors = _native.call("eigh", [result, matrix], matrix)
+        values, vectors = self.invoke("eigh", [result, matrix], matrix)
         return values, vectors.T
+
+
+class Immediate(Native):
+    """The same on NumPy arrays, at once."""
+
+    invoke = staticmethod(_native.run)

@@ -17,14 +17,16 @@ from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
 from .._runtime import relay
-from .._solution import Progress, Status
+from .._runtime.interrupts import interrupted
+from .._solution import RUNNING, Progress, Status
 
-RUNNING = -1
 # After a certificate falls short, stationarity must drop by a factor in this range before the next.
 RECHECK = (0.01, 0.5)
 # Under general constraints, the loop also pauses after this many steps and at each doubling of
 # them, to ask whether they can be met at all.
 FIRST_INQUIRY = 32
+# No `max_iter` exceeds this.
+ENDLESS = 2**30
 
 
 class Method(Protocol):
@@ -103,7 +105,10 @@ def step(method: Method, problem: Problem, state: State) -> State:
         jnp.where(higher | flatter, 0, state.records.idle + 1),
     )
     stalled = stuck | (records.idle > method.patience + state.iterations // 4)
-    return State(iterate, memory, state.iterations + 1, records, stalled)
+    iterations = jnp.where(
+        interrupted(problem.interrupt, state.iterations), ENDLESS, state.iterations + 1
+    )
+    return State(iterate, memory, iterations, records, stalled)
 
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
@@ -172,7 +177,7 @@ def run(
 
 def _next_inquiry(problem: Problem, steps: Array) -> Array:
     if problem.rows is None:
-        return jnp.int32(2**30)
+        return jnp.int32(ENDLESS)
     return jnp.maximum(FIRST_INQUIRY, 1 << (32 - lax.clz(steps)))
 
 

@@ -16,9 +16,9 @@ from .._certificate import evidence, gap
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
-from .._solution import Status
+from .._solution import RUNNING, Status
 from . import machine
-from .machine import RUNNING, Goal, Method, Outcome
+from .machine import Goal, Method, Outcome
 
 MAX_STAGES = 200
 MAX_STAGE_STEPS = 300
@@ -146,6 +146,7 @@ def run(
     problem: Problem,
     goal: Goal,
     point: Point,
+    iterations: Array,
     status: Array,
     callback: Partial | None,
 ) -> Outcome:
@@ -177,7 +178,9 @@ def run(
         return Stage(outcome, shift, stage.number + 1, norm, earlier, drop, margin)
 
     zero, count = jnp.zeros_like(problem.mu), jnp.int32(0)
-    blank = Outcome(dual.blank(problem)._replace(point=point), gap.blank(problem), count, status)
+    blank = Outcome(
+        dual.blank(problem)._replace(point=point), gap.blank(problem), iterations, status
+    )
     first = Stage(blank, zero, count, zero + 1, point, zero, zero + jnp.inf)
     outcome, shift, *_ = lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
 

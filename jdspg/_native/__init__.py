@@ -3,8 +3,9 @@
 import ctypes
 import functools
 import importlib
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +15,8 @@ from jax import Array
 from scipy.linalg import cython_blas, cython_lapack
 
 TARGET = "jdspg_kernel"
+# JAX takes over an array without a copy if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
 # What each BLAS calls the functions that get and set its number of threads.
 THREAD_CONTROLS = (
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
@@ -48,6 +51,10 @@ except ImportError as error:
     _failure = str(error)
 
 
+def is_loaded() -> bool:
+    return _kernels is not None
+
+
 @functools.cache
 def available() -> bool:
     """Whether the kernels can be used. If not, the first to ask is warned."""
@@ -72,6 +79,29 @@ def call(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = Fa
 
 def run(kernel: str, results: Sequence[Any], *operands: Any) -> list[np.ndarray]:
     """Run a kernel at once, on arrays in memory. Nothing is compiled."""
-    outputs = [np.empty(result.shape, result.dtype) for result in results]
-    _kernels.run(kernel, [np.require(operand, requirements="CA") for operand in operands], outputs)
+    outputs = allocate(results)
+    fill(kernel, outputs, operands)
     return outputs
+
+
+def allocate(results: Sequence[Any]) -> list[np.ndarray]:
+    """An array with undefined entries for each shape and dtype."""
+
+    def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        if (size := math.prod(shape) * dtype.itemsize) < 1000 * ALIGNMENT:
+            return np.empty(shape, dtype)
+        memory = np.empty(size + ALIGNMENT, np.uint8)
+        return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+    return [aligned(result.shape, result.dtype) for result in results]
+
+
+def fill(
+    kernel: str,
+    outputs: list[np.ndarray],
+    operands: Sequence[Any],
+    watch: Callable[[int], None] | None = None,
+) -> None:
+    """As `run`, into given arrays. A kernel that takes steps calls `watch` with their count."""
+    arrays = (np.asarray(operand, order="C") for operand in operands)
+    _kernels.run(kernel, [a if a.flags.aligned else a.copy() for a in arrays], outputs, watch)

@@ -23,6 +23,10 @@ class Data(NamedTuple):
     def n(self) -> int:
         return self.C.shape[-1]
 
+    @property
+    def m(self) -> int:
+        return 0 if self.constraints is None else len(self.constraints.b)
+
     def full_penalty(self) -> Penalty:
         return self.penalty.expanded(self.n, self.penalize_diagonal, self.zeros)
 

@@ -33,6 +33,7 @@ class Problem(NamedTuple):
     size: Array  # max |b_k| / |A_k|: any feasible X is at least about this large
     mu: Array  # the user's
     scale: Array
+    interrupt: Array | None = None  # for every long loop to ask after
 
     @property
     def n(self) -> int:

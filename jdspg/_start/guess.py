@@ -1,8 +1,9 @@
 """A first dual point for the loop: the best of a few between a safe guess and a bold one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._problem import dual
@@ -50,6 +51,7 @@ def choose(problem: Problem, warm: Point | None) -> Point:
     layout, penalty = problem.layout, problem.penalty
     safe, bold = safe_guess(problem), Point(jnp.zeros_like(problem.b), penalty.project(-problem.C))
     shares = jnp.asarray(COLD_SHARES, safe.dtype)
+    usable: Any = np.False_
     if warm is not None:
         usable = jnp.isfinite(problem.inner(warm, warm))
         shares = jnp.where(usable, jnp.asarray(WARM_SHARES, safe.dtype), shares)
@@ -63,7 +65,7 @@ def choose(problem: Problem, warm: Point | None) -> Point:
     def try_next(search: _Search) -> _Search:
         point = blend(search.best + 1)
         # A warm start may be too ill-conditioned for float32, and too valuable to lose.
-        logdet = layout.logdet(dual.slack_matrix(problem, point), coarse=warm is None)
+        logdet = layout.logdet(dual.slack_matrix(problem, point), coarse=~usable)
         value = dual.objective(problem, point, logdet)
         rising = (value > search.value) | (search.value == -jnp.inf)
         return _Search(search.best + rising.astype(jnp.int32), value, rising)

@@ -1,5 +1,6 @@
 """The score of each penalty under each criterion, and the choice that follows."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._arrays import cast
+from .._entry import compiled
 from .._entry.solve import prepare
+from .._linalg.dense import logdet_now
 from .._problem.data import Data
 from .._problem.penalty import Penalty
-from .._runtime.relay import relayed
 from .._settings import Settings
 from . import path
 from .likelihood import deviance
@@ -36,7 +38,7 @@ def _curve(scores: Any, status: Any) -> Curve:
 
 
 class Job(NamedTuple):
-    """One path: its matrix and penalties, and the matrix that its likelihood is judged on."""
+    """A path's matrix and penalties, and the matrix that its likelihood is judged on, if any."""
 
     C: Any
     rhos: Any
@@ -54,23 +56,38 @@ class Summary(NamedTuple):
 def _summarize(job: Job, data: Data, settings: Settings) -> Summary:
     solutions = path.scan(data._replace(C=job.C), settings, Penalty(job.rhos))
     X = solutions.precision / data.mu
-    return Summary(
-        jax.vmap(deviance, (None, 0))(job.judge, X), jnp.triu(X != 0, 1), solutions.status
+    fit = solutions.gap if job.judge is None else jax.vmap(deviance, (None, 0))(job.judge, X)
+    return Summary(fit, jnp.triu(X != 0, 1), solutions.status)
+
+
+def _summarize_now(job: Job, data: Data, settings: Settings) -> Summary:
+    C, rhos = (cast(np.asarray(part), data.C.dtype) for part in (job.C, job.rhos))
+    count = len(rhos)
+    summary = Summary(
+        np.full(count, np.nan), np.zeros((count, *C.shape), bool), np.zeros(count, np.int32)
     )
+    for k, solution in path.walk(data._replace(C=C), settings, Penalty(rhos)):
+        X = np.asarray(solution.precision / np.asarray(data.mu))
+        summary.edges[k], summary.status[k] = np.triu(X != 0, 1), solution.status
+        if job.judge is not None:
+            summary.fit[k] = np.sum(np.asarray(job.judge) * X) - logdet_now(X)
+    return summary
 
 
 def _spread(
     jobs: Iterable[Job], C: Any, rhos: np.ndarray, options: Options, mesh: Mesh | None
 ) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
-    data, settings = prepare(C, rhos[0], options, points=len(rhos))
-    width, jobs = (1 if mesh is None else mesh.size), iter(jobs)
+    data, settings = prepare(C, rhos[0], options, points=0 if mesh is None else len(rhos))
+    if mesh is None:
+        yield from (_summarize_now(job, data, settings) for job in jobs)
+        return
+    width, jobs = mesh.size, iter(jobs)
     while chunk := list(itertools.islice(jobs, width)):
         full = chunk + chunk[-1:] * (width - len(chunk))
-        batch = Job(*(cast(np.stack(parts), data.C.dtype) for parts in zip(*full, strict=True)))
-        with relayed(settings.callback) as relay:
-            shared = data, settings._replace(callback=relay)
-            results = jax.device_get(sharded_map(_summarize, batch, *shared, mesh=mesh))
+        batch = jax.tree.map(lambda *parts: cast(np.stack(parts), data.C.dtype), *full)
+        program = functools.partial(sharded_map, _summarize, batch, data, mesh=mesh)
+        results = jax.device_get(compiled.run(program, settings))
         yield from itertools.islice(map(Summary, *results), len(chunk))
 
 
@@ -108,7 +125,9 @@ def instability(
 ) -> Curve:
     n, total = len(C), 0
     counts, worst = np.zeros((len(rhos), n, n), np.int32), np.zeros(len(rhos), np.int32)
-    for _, edges, status in _spread((Job(S, rhos, S) for S in subsampled), C, rhos, options, mesh):
+    for _, edges, status in _spread(
+        (Job(S, rhos, None) for S in subsampled), C, rhos, options, mesh
+    ):
         counts += edges
         worst, total = np.maximum(worst, status), total + 1
     if total < 2:

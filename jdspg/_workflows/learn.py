@@ -17,7 +17,6 @@ from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
 from .._runtime.placement import whole_on_each_device
-from .._runtime.relay import relayed
 from .._settings import Settings, WarmStart
 from .._solution import Solution, has_matrix
 from . import sequences
@@ -99,8 +98,9 @@ def learn_penalty(
     if not is_traced(rho) and not np.any(np.isfinite(rho) & (np.asarray(rho) > 0)):
         raise ValueError("rho must be positive and finite somewhere: it is learned in log space")
     plan = _Plan(shape, loss, optimizer or DEFAULT_OPTIMIZER, steps)
-    with relayed(settings.callback) as relay:
-        learned, status = _run(plan, data, settings._replace(callback=relay), C_validation, groups)
+    learned, status = compiled.run(
+        lambda given: _run(plan, data, given, C_validation, groups), settings, data, C_validation
+    )
     sequences.warn_of_failures("jdspg.learn_penalty", "steps", status, "Their losses are NaN. ")
     return learned
 
@@ -162,9 +162,7 @@ def _descend(
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
         better = (index == 0) | (sound & ~(value >= old.best.loss))
         best = sequences.choose(better, _Best(value, position, solution), old.best)
-        init = sequences.choose(
-            has_matrix(solution.status), sequences.warm_start(solution), old.init
-        )
+        init = sequences.choose(has_matrix(solution.status), WarmStart.of(solution), old.init)
 
         def loss(position: Array) -> Array:
             return evaluate(position, init)[0]

@@ -1,5 +1,7 @@
 """Solving for a sequence of penalties, each from the ones before."""
 
+import operator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _native
 from .._arrays import cast, float_dtype, is_traced, namespace, real_array, shaped_array
-from .._entry import compiled
+from .._entry import compiled, eager
 from .._entry.arguments import square_matrix
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
 from .._problem.penalty import Penalty
+from .._runtime import host
 from .._runtime.placement import whole_on_each_device
-from .._runtime.relay import relayed
 from .._settings import Settings, WarmStart
 from .._solution import Solution, has_matrix
 from . import sequences
@@ -47,8 +50,12 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
     rhos = checked_rhos(rhos, len(square_matrix(C)))
     data, settings = prepare(C, rhos[0], solve_keywords, points=len(rhos))
     penalties = Penalty(cast(rhos, data.C.dtype))
-    with relayed(settings.callback) as relay:
-        solutions = scan(data, settings._replace(callback=relay), penalties)
+    if host.is_home(data, settings, penalties):
+        solutions = host.to_jax(_collect(data, settings, penalties), data)
+    else:
+        solutions = compiled.run(
+            lambda given: scan(data, given, penalties), settings, data, penalties
+        )
     sequences.warn_of_failures("jdspg.path", "points", solutions.status)
     return solutions
 
@@ -77,6 +84,11 @@ class Trail(NamedTuple):
     W_before: Any
     level_before: Any
 
+    @classmethod
+    def starting(cls, init: WarmStart, like_level: Any) -> "Trail":
+        unknown = like_level * np.nan
+        return cls(init, unknown, init.y, init.W, unknown)
+
     def guess(self, level: Any) -> WarmStart:
         """Between changes of support, the solution is smooth in the penalty."""
         y, W, X = self.last
@@ -85,8 +97,31 @@ class Trail(NamedTuple):
         return WarmStart(*sequences.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W)), X)
 
     def extended(self, solution: Solution, level: Any) -> "Trail":
-        moved = Trail(sequences.warm_start(solution), level, self.last.y, self.last.W, self.level)
+        moved = Trail(WarmStart.of(solution), level, self.last.y, self.last.W, self.level)
         return sequences.choose(has_matrix(solution.status), moved, self)
+
+
+def walk(data: Data, settings: Settings, penalties: Penalty) -> Iterator[tuple[int, Solution]]:
+    """The path from Python: the index and the solution, in NumPy, of each point as it is solved."""
+    data, settings, penalties = host.to_numpy((data, settings, penalties))
+    each = [penalties.map(operator.itemgetter(k)) for k in range(len(penalties.upper))]
+    level = np.array([penalty.level() for penalty in each])
+    trail = Trail.starting(sequences.first_start(data, settings, np), level[0])
+    for index in np.argsort(-level, kind="stable"):
+        with np.errstate(all="ignore"):
+            init = trail.guess(level[index])
+        solution = eager.solve_unchecked(data._replace(penalty=each[index]), settings._replace(init=init))
+        trail = trail.extended(solution, level[index])
+        yield index, solution
+
+
+def _collect(data: Data, settings: Settings, penalties: Penalty) -> Solution:
+    shapes = jax.eval_shape(lambda: sequences.blank(data, len(penalties.upper)))
+    results = _native.allocate(jax.tree.leaves(shapes))
+    for index, solution in walk(data, settings, penalties):
+        for stack, part in zip(results, jax.tree.leaves(solution), strict=True):
+            stack[index] = part
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 @jax.jit
@@ -103,8 +138,8 @@ def scan(data: Data, settings: Settings, penalties: Penalty) -> Solution:
         results = jax.tree.map(lambda all, one: all.at[index].set(one), results, solution)
         return (trail.extended(lax.stop_gradient(solution), level[index]), results), None
 
-    init, unknown = lax.stop_gradient(sequences.first_start(data, settings)), level[0] * jnp.nan
-    first = Trail(init, unknown, init.y, init.W, unknown), sequences.blank(data, len(level))
+    init = lax.stop_gradient(sequences.first_start(data, settings))
+    first = Trail.starting(init, level[0]), sequences.blank(data, len(level))
     (_, solutions), _ = lax.scan(visit, first, jnp.argsort(-level))
     return solutions
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _solution
 from .._arrays import is_traced
 from .._problem.data import Data
 from .._settings import Settings, WarmStart
@@ -15,18 +16,13 @@ from .._solution import ConvergenceWarning, Solution, Status
 
 def blank(data: Data, *leading: int, xp: Any = jnp) -> Solution:
     """Zeros in the shapes of solutions to this problem."""
-    matrix, y = (data.n, data.n), (0 if data.constraints is None else len(data.constraints.b),)
-    reals = (xp.zeros(leading + shape, data.C.dtype) for shape in (matrix, y, matrix, *[()] * 4))
-    return Solution(*reals, *(xp.zeros(leading, np.int32) for _ in range(2)))
+    return _solution.blank(xp, data.n, data.m, data.C.dtype, *leading)
 
 
-def warm_start(solution: Solution) -> WarmStart:
-    return WarmStart(solution.y, solution.W, solution.precision)
-
-
-def first_start(data: Data, settings: Settings) -> WarmStart:
+def first_start(data: Data, settings: Settings, xp: Any = jnp) -> WarmStart:
     """The user's `init`, or else a cold start in the same shapes, fit for a loop's carry."""
-    return settings.init or jax.tree.map(lambda part: part * jnp.nan, warm_start(blank(data)))
+    unknown = xp.full(data.C.shape, np.nan, data.C.dtype)
+    return settings.init or WarmStart(xp.zeros(data.m, data.C.dtype), unknown, unknown)
 
 
 def choose(condition: Any, new: Any, old: Any) -> Any:

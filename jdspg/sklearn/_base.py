@@ -12,8 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._constraints.public import Constraints
-from .._entry.solve import solve
-from .._solution import Progress, Solution, Status
+from .._entry import eager
+from .._entry.solve import prepare
+from .._linalg.dense import inverse_now
+from .._solution import Progress, Solution, Status, partial_correlation
 from .._tables.covariance import covariance
 
 EPS = float(np.finfo(np.float64).eps)
@@ -88,16 +90,15 @@ class Base(EmpiricalCovariance):
 
     def _fit_penalty(self, C: np.ndarray, alpha: Any) -> None:
         history: list[Progress] = []
-        with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-            solution = solve(C, alpha, callback=history.append, **self._options())
-            inverse, partial = np.array(solution.covariance), np.array(solution.partial_correlation)
-            solution = jax.tree.map(np.array, solution)
+        with jax.enable_x64(True):
+            solution = eager.solve(
+                *prepare(C, alpha, {**self._options(), "callback": history.append})
+            )
+            X = np.array(solution.precision)
+            inverse = np.array(inverse_now(X))
         self._report(C, solution)
-        self.precision_, self.covariance_, self.partial_correlation_ = (
-            solution.precision,
-            inverse,
-            partial,
-        )
+        self.precision_, self.covariance_ = X, inverse
+        self.partial_correlation_ = partial_correlation(X)
         self.n_iter_, self.gap_ = int(solution.iterations), float(solution.gap)
         # scikit-learn's cost carries this constant. The last pair is that of the returned matrix.
         constant = 2 * len(C) * np.log(2 * np.pi)

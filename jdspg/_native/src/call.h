@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <span>
 #include <stdexcept>
 #include <string_view>
@@ -47,6 +48,24 @@ struct Buffer {
     return shape[shape.size() - 1 - from_last];
   }
 
+  Index bytes() const {
+    require(type != Type::other, "a buffer has the wrong type");
+    return size() * (type == Type::float64 ? 8 : type == Type::boolean ? 1 : 4);
+  }
+
+  // One item of a batch of this shape. Along a leading axis of length one, all items share it.
+  Buffer item(Index index, std::span<const std::int64_t> batch) const {
+    require(batch.size() <= shape.size(), "a buffer has too few axes");
+    Buffer part{data, type, shape.subspan(batch.size())};
+    Index offset = 0, stride = part.bytes();
+    for (Index k = std::ssize(batch) - 1; k >= 0; index /= batch[k], stride *= shape[k--]) {
+      require(shape[k] == 1 || shape[k] == batch[k], "a buffer does not fit the batch");
+      offset += index % shape[k] * stride;
+    }
+    part.data = static_cast<std::byte*>(data) + offset;
+    return part;
+  }
+
   template <class T>
   std::span<T> values(Index expected) const {
     require(type == type_of<std::remove_const_t<T>>, "a buffer has the wrong type");
@@ -57,6 +76,15 @@ struct Buffer {
 
 struct Call {
   std::vector<Buffer> inputs, outputs;
+  // In a call from Python, a long kernel calls this after each step. It throws to interrupt.
+  std::function<void(int steps)> check_in = nullptr;
+
+  Call item(Index index, std::span<const std::int64_t> batch) const {
+    Call part{inputs, outputs};
+    for (Buffer& buffer : part.inputs) buffer = buffer.item(index, batch);
+    for (Buffer& buffer : part.outputs) buffer = buffer.item(index, batch);
+    return part;
+  }
 
   template <class T>
   std::span<const T> input(Index k, Index size) const {

@@ -40,4 +40,11 @@ void secant(const Call&);  // layout, old W, X, new W, X -> step, drop, step . o
 void backward(const Call&);  // layout, history, gradient in y -> q (y, W), weights
 void forward(const Call&);   // layout, history, guess (y, W), weights, alpha -> direction (y, W)
 
+// sweeps/kernel.cc; `_start/sweeps.py` lists its buffers, which may have leading batch axes
+void sweep(const Call&);
+
+// interrupts.cc
+void interrupt(const Call&);  // number ->
+void interrupted(const Call&);  // number, anything -> whether that number has been interrupted
+
 }  // namespace jdspg::kernels

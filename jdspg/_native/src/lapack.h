@@ -11,8 +11,8 @@
 
 namespace jdspg::lapack {
 
-inline constexpr std::array<std::string_view, 10> names = {
-    "gemm", "symm", "syrk", "syr2k", "potrf", "sygst", "syevd", "geqrf", "orgqr", "syevr"};
+inline constexpr std::array<std::string_view, 11> names = {
+    "gemm", "symm", "syrk", "syr2k", "potrf", "potrs", "sygst", "syevd", "geqrf", "orgqr", "syevr"};
 
 // For each name: the address in single precision, and in double.
 inline std::array<std::array<void*, 2>, names.size()> addresses{};
@@ -75,6 +75,12 @@ bool potrf(View<T> A) {
   int failed = 0;
   call<T>("potrf", 'L', narrow(A.rows), A.data, narrow(A.stride), failed);
   return !failed;
+}
+
+// b = inv(L L') b.
+template <class T>
+void potrs(View<T> L, std::span<T> b) {
+  call<T>("potrs", 'L', narrow(L.rows), 1, L.data, narrow(L.stride), b.data(), narrow(L.rows), 0);
 }
 
 // A = inv(L) A inv(L)'.

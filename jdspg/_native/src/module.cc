@@ -1,12 +1,14 @@
 // The Python module. It uses only the stable interface, so one binary serves every Python.
 #include <Python.h>
 
+#include <chrono>
 #include <deque>
 #include <exception>
 #include <string>
 
 #include "call.h"
 #include "lapack.h"
+#include "processor.h"
 #include "threads.h"
 #include "xla.h"
 
@@ -65,15 +67,30 @@ class Borrowed {
 // Lets other Python threads run for as long as it lives.
 struct Unlocked {
   PyThreadState* state = PyEval_SaveThread();
+  std::chrono::steady_clock::time_point last_look = std::chrono::steady_clock::now();
+
   ~Unlocked() { PyEval_RestoreThread(state); }
+
+  // Runs the signal handlers, and `watch(steps)` unless it is None. Taking the lock can mean a wait
+  // of milliseconds, so signals alone are looked for only now and then.
+  void check_in(PyObject* watch, int steps) {
+    const auto now = std::chrono::steady_clock::now();
+    if (watch == Py_None && now - last_look < std::chrono::milliseconds(50)) return;
+    last_look = now;
+    const Subnormals as_python_expects(false);
+    PyEval_RestoreThread(state);
+    PyObject* result = PyErr_CheckSignals() ? nullptr : watch == Py_None ? Py_NewRef(Py_None) : PyObject_CallFunction(watch, "i", steps);
+    Py_XDECREF(result);
+    state = PyEval_SaveThread();
+    checked(result);
+  }
 };
 
 PyObject* run_kernel(PyObject*, PyObject* arguments) {
   return guarded([&] {
     const char* kernel;
-    PyObject *inputs, *outputs;
-    if (!PyArg_ParseTuple(arguments, "sO!O!", &kernel, &PyList_Type, &inputs, &PyList_Type,
-                          &outputs))
+    PyObject *inputs, *outputs, *watch;
+    if (!PyArg_ParseTuple(arguments, "sO!O!O", &kernel, &PyList_Type, &inputs, &PyList_Type, &outputs, &watch))
       throw PythonError();
     std::deque<Borrowed> held;
     const auto borrow = [&](PyObject* arrays, int flags) {
@@ -82,8 +99,9 @@ PyObject* run_kernel(PyObject*, PyObject* arguments) {
         buffers.push_back(held.emplace_back(PyList_GetItem(arrays, k), flags).buffer());
       return buffers;
     };
-    const Call call{borrow(inputs, PyBUF_SIMPLE), borrow(outputs, PyBUF_WRITABLE)};
-    const Unlocked unlocked;
+    Call call{borrow(inputs, PyBUF_SIMPLE), borrow(outputs, PyBUF_WRITABLE)};
+    Unlocked unlocked;
+    call.check_in = [&](int steps) { unlocked.check_in(watch, steps); };
     run(kernel, call);
   });
 }
@@ -110,7 +128,7 @@ PyObject* connect(PyObject*, PyObject* arguments) {
 PyObject* handler(PyObject*, PyObject*) { return PyCapsule_New(xla_handler(), nullptr, nullptr); }
 
 PyMethodDef functions[] = {
-    {"run", run_kernel, METH_VARARGS, "run(kernel, inputs, outputs): on lists of arrays."},
+    {"run", run_kernel, METH_VARARGS, "run(kernel, inputs, outputs, watch): on lists of arrays."},
     {"connect", connect, METH_VARARGS,
      "connect(capsules, get_threads, set_threads): SciPy's routines, and two addresses or zeros."},
     {"handler", handler, METH_NOARGS, "The capsule to register with jax.ffi."},

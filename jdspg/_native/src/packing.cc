@@ -90,9 +90,7 @@ void unpack(const Call& call) {
 
 void zeros(const Call& call) {
   for (const Buffer& buffer : call.outputs) {
-    require(buffer.type != Type::other, "a buffer has the wrong type");
-    const Index width = buffer.type == Type::float64 ? 8 : buffer.type == Type::boolean ? 1 : 4;
-    const Index bytes = buffer.size() * width;
+    const Index bytes = buffer.bytes();
     parallel_ranges(bytes, 1 << 19, bytes / 8.0, [&](Index first, Index count) {
       std::memset(static_cast<std::byte*>(buffer.data) + first, 0, count);
     });

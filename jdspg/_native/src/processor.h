@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <type_traits>
 
 #ifdef __x86_64__
 #include <immintrin.h>
@@ -10,18 +11,30 @@
 namespace jdspg {
 
 // `vectorized(work)` runs `work` with the widest instructions that this processor has. Everything
-// that `work` calls is compiled into it, once for each instruction set.
+// that `work` calls is compiled into it, once for each instruction set. It may take their `Width`.
+template <int Bytes>
+struct Width {};
+
+template <int Bytes, class Work>
+[[gnu::always_inline]] inline auto run_at_width(Work& work) {
+  if constexpr (std::is_invocable_v<Work&>) {
+    return work();
+  } else {
+    return work(Width<Bytes>{});
+  }
+}
+
 #ifdef __x86_64__
 
 template <class Work>
 [[gnu::target("avx512f,avx512vl,avx512dq,avx512bw,avx2,fma"),
   gnu::flatten]] auto with_avx512(Work work) {
-  return work();
+  return run_at_width<64>(work);
 }
 
 template <class Work>
 [[gnu::target("avx2,fma"), gnu::flatten]] auto with_avx2(Work work) {
-  return work();
+  return run_at_width<32>(work);
 }
 
 enum class Instructions { baseline, avx2, avx512 };
@@ -33,14 +46,14 @@ template <class Work>
 auto vectorized(Work work) {
   static const Instructions chosen = choose_instructions();
   if (chosen == Instructions::avx512) return with_avx512(work);
-  return chosen == Instructions::avx2 ? with_avx2(work) : work();
+  return chosen == Instructions::avx2 ? with_avx2(work) : run_at_width<16>(work);
 }
 
 #else
 
 template <class Work>
 auto vectorized(Work work) {
-  return work();
+  return run_at_width<16>(work);
 }
 
 #endif

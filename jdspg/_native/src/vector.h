@@ -4,9 +4,13 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
+#include <cstring>
 #include <span>
+#include <vector>
 
 #include "matrix.h"
+#include "processor.h"
 
 namespace jdspg {
 
@@ -37,6 +41,24 @@ template <class T, class Vector, class Weight>
     const T p = weight(k);
 #pragma omp simd
     for (Index i = 0; i < size; ++i) sum[i] += p * a[i];
+  }
+}
+
+// As `std::clamp`, but vectorisable, and NaN passes through.
+template <class T>
+[[gnu::always_inline]] inline T clip(T value, T low, T high) {
+  const T capped = value > high ? high : value;
+  return capped < low ? low : capped;
+}
+
+// Appends the places of the flags that are set. They come in whole words.
+[[gnu::always_inline]] inline void append_flagged(std::span<const Flag> flags, std::vector<std::int32_t>& places) {
+  for (std::int32_t first = 0; first < std::ssize(flags); first += 8) {
+    std::uint64_t word;
+    std::memcpy(&word, &flags[first], sizeof word);
+    if (!word) continue;
+    for (std::int32_t i = first; i < first + 8; ++i)
+      if (flags[i]) places.push_back(i);
   }
 }
 

@@ -1,0 +1,59 @@
+// One connected component on its way to the optimum.
+#pragma once
+
+#include <optional>
+#include <variant>
+
+#include "certificate.h"
+#include "sweep.h"
+
+namespace jdspg::sweeps {
+
+class Component {
+ public:
+  Box box;
+  Primal X;
+
+  // Starts from a safe guess.
+  void start_cold();
+  // Starts from an earlier solution's blocks, in the user's units, unless they hold a NaN.
+  void start_warm(View<double> W, View<double> precision, double mu);
+
+  // One sweep, after which `effort` says how it went. `share` is the gap to aim at.
+  void advance(double share, double max_work);
+  const Effort& effort() const { return effort_; }
+
+  // A guess at the gap over mu, and the factor by which a sweep has lately cut it.
+  double expected_gap() const { return gap_per_movement_ * effort_.movement; }
+  double rate() const { return rate_; }
+
+  // Brings `X` up to date.
+  void assemble(const Precision& precision) { X = sweeps::assemble(box, columns_, precision); }
+  const Certificate& certificate(const Precision& precision);
+  // Corrects `expected_gap` by a certificate that fell short.
+  void learn_from(const Certificate& certificate);
+
+  // Runs visit(Z) on the scaled C + W, in whichever precision it is held.
+  template <class Visit>
+  auto with_slack(Visit visit) const {
+    return std::visit([&]<class T>(const Matrix<T>& Z) { return visit(View<T>(Z)); }, Z_);
+  }
+
+ private:
+  template <class Dual>
+  void fill(Dual dual);
+  void reset(double tolerance);
+  void widen();
+  bool restart_carefully();
+  Effort sweep_once(double max_work);
+
+  std::variant<Matrix<float>, Matrix<double>> Z_;
+  Columns columns_;
+  Effort effort_;
+  std::optional<Certificate> certificate_;
+  int sweeps_ = 0;  // since the last start
+  bool careful_ = false, warm_ = false;
+  double tolerance_ = 0, gap_per_movement_ = 0, rate_ = 0;
+};
+
+}  // namespace jdspg::sweeps

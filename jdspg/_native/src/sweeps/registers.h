@@ -1,0 +1,80 @@
+// Short loops that keep their sums in vector registers, where a compiler's own would spend longer
+// on setting up than on the arithmetic. Every vector is whole cache lines, and aligned to one.
+#pragma once
+
+#include <span>
+
+#include "matrix.h"
+#include "processor.h"
+
+namespace jdspg::sweeps {
+
+template <class T, int Bytes>
+struct Register {
+  static constexpr Index lanes = Bytes / sizeof(T);
+  typedef T Type __attribute__((vector_size(Bytes), may_alias));
+
+  [[gnu::always_inline]] static Type& at(T& first) { return reinterpret_cast<Type&>(first); }
+
+  [[gnu::always_inline]] static T sum(const Type& values) {
+    if constexpr (lanes == 2) {
+      return values[0] + values[1];
+    } else {
+      using Half = Register<T, Bytes / 2>;
+      const auto halves = reinterpret_cast<const typename Half::Type*>(&values);
+      return Half::sum(halves[0] + halves[1]);
+    }
+  }
+};
+
+template <int Bytes, class T>
+[[gnu::always_inline]] inline T dot_padded(Width<Bytes>, std::span<T> a, std::span<T> b) {
+  using R = Register<T, Bytes>;
+  typename R::Type sum{};
+  for (Index i = 0; i < std::ssize(a); i += R::lanes) sum += R::at(a[i]) * R::at(b[i]);
+  return R::sum(sum);
+}
+
+// `Height` registers of A v, from row `first`. `Depth` columns at a time go to separate sums, so
+// that no addition waits for another.
+template <int Bytes, int Height, int Depth, class T>
+[[gnu::always_inline]] inline void multiply_rows(View<T> A, std::span<T> v, Index first, std::span<T> result) {
+  using R = Register<T, Bytes>;
+  typename R::Type sums[Depth][Height] = {};
+  Index j = 0;
+  for (; j + Depth <= A.columns; j += Depth)
+    for (int d = 0; d < Depth; ++d)
+      for (int h = 0; h < Height; ++h) sums[d][h] += v[j + d] * R::at(A(first + h * R::lanes, j + d));
+  for (; j < A.columns; ++j)
+    for (int h = 0; h < Height; ++h) sums[0][h] += v[j] * R::at(A(first + h * R::lanes, j));
+  for (int h = 0; h < Height; ++h) {
+    for (int d = 1; d < Depth; ++d) sums[0][h] += sums[d][h];
+    R::at(result[first + h * R::lanes]) = sums[0][h];
+  }
+}
+
+// result = A v.
+template <int Bytes, class T>
+[[gnu::always_inline]] inline void multiply_padded(Width<Bytes>, View<T> A, std::span<T> v, std::span<T> result) {
+  constexpr Index lanes = Register<T, Bytes>::lanes;
+  Index first = 0;
+  for (; first + 4 * lanes <= A.rows; first += 4 * lanes) multiply_rows<Bytes, 4, 2>(A, v, first, result);
+  for (; first + 2 * lanes <= A.rows; first += 2 * lanes) multiply_rows<Bytes, 2, 4>(A, v, first, result);
+  if (first < A.rows) multiply_rows<Bytes, 1, 4>(A, v, first, result);
+}
+
+// Copies `count` columns of a square matrix onto the rows of the same numbers.
+template <int Bytes, class T>
+[[gnu::always_inline]] inline void copy_columns_to_rows(Width<Bytes>, View<T> A, Index first, Index count) {
+  for (Index j = 0; j < A.columns; ++j) {
+    if (j + 8 < A.columns) __builtin_prefetch(&A(first, j + 8), 1);
+    if (count == 16) {
+#pragma GCC unroll 16
+      for (Index i = 0; i < 16; ++i) A(first + i, j) = A(j, first + i);
+    } else {
+      for (Index i = first; i < first + count; ++i) A(i, j) = A(j, i);
+    }
+  }
+}
+
+}  // namespace jdspg::sweeps

@@ -1,0 +1,195 @@
+#include "sweep.h"
+
+#include <limits>
+
+#include "lasso.h"
+#include "processor.h"
+
+namespace jdspg::sweeps {
+namespace {
+
+// Writing a row touches a cache line of every column, so rows are written this many at a time.
+constexpr Index panel_width = 16;
+// A working set grows by at most this many entries at once, or doubles.
+constexpr Index min_additions = 16, max_enlargements = 12;
+
+template <class T>
+class Sweeper {
+  static constexpr Index line = cache_line / sizeof(T);
+
+ public:
+  Sweeper(const Box& box, View<T> Z, Columns& X, const Plan& plan)
+      : box_(box), X_(X), plan_(plan), n_(box.size()), Z_(Z), flags_(round_up(n_, cache_line)) {
+    Z_.rows = round_up(n_, line);
+    vectors_ = Matrix<T>(Z_.rows, 6);
+    for (Index v = 0; auto* vector : {&low_, &high_, &target_, &weight_, &move_, &weighted_}) {
+      *vector = vectors_.column(v++);
+      std::ranges::fill(*vector, 0);
+    }
+    std::ranges::copy(X.diagonal, weight_.begin());
+  }
+
+  Effort run() {
+    for (panel_ = 0; panel_ < n_; panel_ += panel_width) {
+      const Index end = std::min(panel_ + panel_width, n_);
+      const bool definite = vectorized([&](auto width) {
+        for (Index j = panel_; j < end; ++j)
+          if (!update(width, j)) return false;
+        copy_columns_to_rows(width, Z_.some_rows(0, n_), panel_, end - panel_);
+        return true;
+      });
+      effort_.work = lasso_.work + passes_;
+      if (!definite) return {Effort::End::indefinite, 0, 0, effort_.work};
+      // Judge by the pace so far, with a margin, as columns differ and the first are the dearest.
+      if (effort_.work > plan_.max_work * std::min(1.0, 2.0 * end / n_))
+        return {Effort::End::too_much_work, 0, 0, effort_.work};
+    }
+    effort_.change = std::sqrt(effort_.change) / n_;
+    if (!std::isfinite(effort_.movement)) effort_.end = Effort::End::indefinite;
+    return effort_;
+  }
+
+ private:
+  template <class Width>
+  [[gnu::always_inline]] bool update(Width width, Index j) {
+    const auto column = Z_.column(j), low = low_, high = high_;
+    box_.down_column(j, 0, [=](Index i, double C, double lower, double upper, double scale) {
+      low[i] = static_cast<T>((C + lower) * scale);
+      high[i] = static_cast<T>((C + upper) * scale);
+    });
+    // Column j is no regressor of its own.
+    low[j] = -(high[j] = std::numeric_limits<T>::infinity());
+    recall(j);
+    const T tolerance = column_tolerance(j);
+    for (Index round = 0;; ++round) {
+      lasso_.solve(width, tolerance);
+      predict();
+      if (round == max_enlargements || !enlarge(j, tolerance)) break;
+    }
+    const T schur = lasso_.schur_complement(width);
+    if (!(schur > 0)) return false;
+    remember(j, 1 / schur);
+
+    const auto target = target_, move = move_, weighted = weighted_, weight = weight_;
+    const T relaxation = static_cast<T>(plan_.relaxation);
+    target[j] = 1;
+#pragma omp simd
+    for (Index i = 0; i < Z_.rows / line * line; ++i) {
+      const T old = column[i], further = old + relaxation * (target[i] - old);
+      column[i] = clip(further, low[i], high[i]);
+      move[i] = column[i] - old;
+      weighted[i] = move[i] * weight[i];
+    }
+    // Where X is not zero, Z is exactly on its bound.
+    for (Index k = 0; k < lasso_.size(); ++k)
+      if (lasso_.beta[k] != 0) column[lasso_.members[k]] = lasso_.bound(k);
+    effort_.change += dot_padded(width, move, move);
+    effort_.movement += dot_padded(width, move, weighted) / schur;
+    for (Index other = panel_; other < std::min(panel_ + panel_width, n_); ++other)
+      Z_(j, other) = column[other];
+    passes_ += 25.0 * n_ + 5000;
+    return true;
+  }
+
+  // An error beyond the smallest eigenvalue of Z, of which 1 / X_jj is a guess, could make it
+  // indefinite.
+  T column_tolerance(Index j) const {
+    const double floor = 4 * std::numeric_limits<T>::epsilon();
+    return static_cast<T>(std::max(floor, std::min(plan_.tolerance, 0.02 / X_.diagonal[j])));
+  }
+
+  // Start from the last visit's coefficients, and from the entries that other columns have since
+  // put on their bounds.
+  [[gnu::always_inline]] void recall(Index j) {
+    const auto& known = X_.coefficients[j];
+    auto& members = lasso_.members;
+    members.clear();
+    for (const auto& coefficient : known) members.push_back(coefficient.row);
+    if (plan_.look_at_bounds) {
+      const auto column = Z_.column(j), low = low_, high = high_;
+      append_where([=](Index i) { return (column[i] <= low[i]) | (column[i] >= high[i]); });
+    }
+    gather(j, 0);
+    for (Index k = 0; k < std::ssize(known); ++k) lasso_.beta[k] = static_cast<T>(known[k].beta);
+  }
+
+  // Appends to the working set the other rows for which `condition` holds.
+  template <class Condition>
+  [[gnu::always_inline]] void append_where(Condition condition) {
+    const std::span<Flag> flags = flags_;
+#pragma omp simd
+    for (Index i = 0; i < n_; ++i) flags[i] = condition(i);
+    for (Index member : lasso_.members) flags[member] = 0;
+    append_flagged(flags, lasso_.members);
+  }
+
+  [[gnu::always_inline]] void gather(Index j, Index known) {
+    // Columns outside the panel have yet to receive the rows that it has changed.
+    for (Index other : std::span(lasso_.members).subspan(known))
+      for (Index row = panel_; row < j; ++row) Z_(row, other) = Z_(other, row);
+    lasso_.gather(Z_, known, low_, high_);
+  }
+
+  // target = Z beta, over all rows.
+  [[gnu::always_inline]] void predict() {
+    used_.clear();
+    for (Index k = 0; k < lasso_.size(); ++k)
+      if (lasso_.beta[k] != 0) used_.push_back(k);
+    std::ranges::fill(target_, 0);
+    add_combination(
+        target_, std::ssize(used_), [&](Index k) { return Z_.column(lasso_.members[used_[k]]); },
+        [&](Index k) { return lasso_.beta[used_[k]]; });
+    passes_ += (2.0 * std::ssize(used_) + 8) * n_;
+  }
+
+  // Adds the rows where `target` is furthest outside the box. False if it is inside.
+  [[gnu::always_inline]] bool enlarge(Index j, T tolerance) {
+    const auto excess = [target = target_, low = low_, high = high_](Index i) {
+      return std::abs(target[i] - clip(target[i], low[i], high[i]));
+    };
+    auto& members = lasso_.members;
+    const Index known = lasso_.size(), room = std::max(min_additions, known);
+    append_where([=](Index i) { return excess(i) > tolerance; });
+    if (lasso_.size() == known) return false;
+    if (lasso_.size() > known + room) {
+      std::nth_element(members.begin() + known, members.begin() + known + room, members.end(),
+                       [=](Index a, Index b) { return excess(a) > excess(b); });
+      members.resize(known + room);
+    }
+    gather(j, known);
+    return true;
+  }
+
+  void remember(Index j, T diagonal) {
+    auto& kept = X_.coefficients[j];
+    kept.resize(used_.size());
+    for (Index k = 0; k < std::ssize(used_); ++k)
+      kept[k] = {lasso_.members[used_[k]], lasso_.beta[used_[k]]};
+    X_.diagonal[j] = weight_[j] = diagonal;
+  }
+
+  const Box& box_;
+  Columns& X_;
+  const Plan& plan_;
+  Index n_, panel_ = 0;
+  View<T> Z_;
+  Matrix<T> vectors_;
+  std::span<T> low_, high_, target_, weight_, move_, weighted_;
+  std::vector<Flag> flags_;
+  std::vector<Index> used_;
+  Lasso<T> lasso_;
+  Effort effort_;
+  double passes_ = 0;
+};
+
+}  // namespace
+
+template <class T>
+Effort sweep(const Box& box, View<T> Z, Columns& X, const Plan& plan) {
+  return Sweeper<T>(box, Z, X, plan).run();
+}
+
+template Effort sweep(const Box&, View<float>, Columns&, const Plan&);
+template Effort sweep(const Box&, View<double>, Columns&, const Plan&);
+
+}  // namespace jdspg::sweeps

@@ -1,0 +1,26 @@
+// One sweep: maximise logdet Z over each column in turn, with its row.
+#pragma once
+
+#include "box.h"
+
+namespace jdspg::sweeps {
+
+struct Plan {
+  double tolerance;   // of each column's entries, in the scaled units
+  double relaxation;  // each column moves this multiple of the way to its maximum
+  double max_work;
+  bool look_at_bounds;  // whether entries of Z that are on their bounds join the working sets
+};
+
+struct Effort {
+  enum class End { complete, indefinite, too_much_work } end = End::complete;
+  double change = 0;    // the root mean square of the entries' moves
+  double movement = 0;  // their squares times X_ii X_jj: about twice the gain in logdet Z
+  double work = 0;      // multiply-adds, or their equivalent in time
+};
+
+// Z has both triangles, a unit diagonal, and zeros to the end of each column's last cache line.
+template <class T>
+Effort sweep(const Box& box, View<T> Z, Columns& X, const Plan& plan);
+
+}  // namespace jdspg::sweeps

@@ -1,0 +1,90 @@
+"""The default start on the CPU: maximise g exactly over one row and column of Z at a time.
+
+For a sparse X a sweep costs far less than an inverse, and about ten of them reach the optimum. The
+kernel certifies its own result. It gives way, with the status `RUNNING`, when its counted work says
+that the loop would be faster. `_native/src/sweeps/` has the method.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .. import _native
+from .._arrays import namespace
+from .._loop.tuned import Tuned
+from .._problem.data import Data
+from .._runtime import relay
+from .._settings import Settings
+from .._solution import Progress, Solution
+
+# Sweeps that need more than this are crawling.
+MAX_SWEEPS = 200
+
+
+def cover(data: Data, settings: Settings) -> bool:
+    """Whether the sweeps can start this solve, given the kernels."""
+    method = settings.method
+    return isinstance(method, Tuned) and not method.pure_xla and data.constraints is None
+
+
+def _operands(data: Data, settings: Settings) -> list[Any]:
+    xp, nothing = namespace(data, settings), np.zeros((), data.C.dtype)
+    uniform = data.zeros is None and not any(cost.ndim for cost in data.penalty.costs)
+    return [
+        data.C,
+        *(data.penalty if uniform else data.full_penalty()).costs,
+        data.penalty.on_diagonal(data.n, data.penalize_diagonal),
+        *((nothing, nothing) if settings.init is None else settings.init[1:]),
+        data.mu,
+        settings.tol,
+        settings.tol if settings.aim is None else settings.aim,
+        xp.where(settings.valid, settings.max_iter, np.int32(-1)),
+        np.int32(MAX_SWEEPS),
+    ]
+
+
+def _results(data: Data, settings: Settings) -> list[jax.ShapeDtypeStruct]:
+    """X and W; the objective, the dual objective and the gap; the sweeps and status; a history."""
+    matrix, history = (data.n, data.n), (0 if settings.callback is None else MAX_SWEEPS, 3)
+    number, count = ((), data.C.dtype), ((), np.int32)
+    kinds = [(matrix, data.C.dtype)] * 2 + [number] * 3 + [count] * 2 + [(history, data.C.dtype)]
+    return [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+
+
+def _solution(results: list[Any]) -> Solution:
+    X, W, objective, dual_objective, gap, sweeps, status, _ = results
+    y, violation = (namespace(X).zeros(shape, X.dtype) for shape in ((0,), ()))
+    return Solution(X, y, W, objective, dual_objective, gap, violation, sweeps, status)
+
+
+def run(data: Data, settings: Settings) -> Solution:
+    """At once, on NumPy arrays. After each sweep the callback runs, and Ctrl-C is heard."""
+    results = _native.allocate(_results(data, settings))
+
+    def report(count: int) -> None:
+        settings.callback(Progress(np.int32(count), *results[-1][count - 1]))
+
+    watch = None if settings.callback is None else report
+    _native.fill("sweep", results, _operands(data, settings), watch)
+    return _solution(results)
+
+
+def trace(data: Data, settings: Settings) -> tuple[Solution, jax.Array]:
+    """In compiled code, with the items of a batch spread over the cores; and the history."""
+    results = _native.call(
+        "sweep", _results(data, settings), *_operands(data, settings), batched=True
+    )
+    return _solution(results), results[-1]
+
+
+def replay(history: jax.Array, count: jax.Array, callback: Callable) -> None:
+    """Report the sweeps of compiled code, which cannot be watched while they run."""
+
+    def report(index: jax.Array, _: None) -> None:
+        relay.send(callback, Progress(index + 1, *history[index]))
+
+    lax.fori_loop(jnp.int32(0), count, report, None)
