@@ -29,5 +29,6 @@ class Settings(NamedTuple):
     derivative: Derivative
     callback: Any = None
     aim: Any = None  # a tighter tolerance to go on to, if it can be reached
+    patient: Any = False  # a caller that fits once would rather sweep on than compile the loop
     interrupt: Any = None  # see `_runtime/interrupts.py`
     valid: Any = True  # False if a traced argument has a bad value

@@ -28,7 +28,7 @@ def solve(data: Data, settings: Settings) -> Solution:
         swept = sweeps.run(data, settings)
     if swept.status != RUNNING:
         return swept
-    rest = settings._replace(init=None)
+    rest = settings._replace(init=None, patient=False)
     return host.to_numpy(compiled.run(lambda given: _resume(data, given, swept), rest))
 
 

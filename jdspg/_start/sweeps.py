@@ -23,6 +23,9 @@ from .._solution import Progress, Solution
 
 # Sweeps that need more than this are crawling.
 MAX_SWEEPS = 200
+# Sweeps go on, even if the loop is faster, while each takes no more multiply-adds than this: some
+# 40 ms, so that ten cost far less than compiling the loop. For a patient caller, about as much.
+NEGLIGIBLE_WORK, PATIENT_WORK = 3e8, 3e9
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -42,6 +45,7 @@ def _operands(data: Data, settings: Settings) -> list[Any]:
         data.mu,
         settings.tol,
         settings.tol if settings.aim is None else settings.aim,
+        xp.asarray(xp.where(settings.patient, PATIENT_WORK, NEGLIGIBLE_WORK), data.C.dtype),
         xp.where(settings.valid, settings.max_iter, np.int32(-1)),
         np.int32(MAX_SWEEPS),
     ]

@@ -79,6 +79,7 @@ def _spread(
 ) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
     data, settings = prepare(C, rhos[0], options, points=0 if mesh is None else len(rhos))
+    settings = settings._replace(patient=True)
     if mesh is None:
         yield from (_summarize_now(job, data, settings) for job in jobs)
         return

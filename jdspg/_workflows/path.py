@@ -110,7 +110,9 @@ def walk(data: Data, settings: Settings, penalties: Penalty) -> Iterator[tuple[i
     for index in np.argsort(-level, kind="stable"):
         with np.errstate(all="ignore"):
             init = trail.guess(level[index])
-        solution = eager.solve_unchecked(data._replace(penalty=each[index]), settings._replace(init=init))
+        solution = eager.solve_unchecked(
+            data._replace(penalty=each[index]), settings._replace(init=init)
+        )
         trail = trail.extended(solution, level[index])
         yield index, solution
 

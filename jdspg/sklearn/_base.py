@@ -91,9 +91,8 @@ class Base(EmpiricalCovariance):
     def _fit_penalty(self, C: np.ndarray, alpha: Any) -> None:
         history: list[Progress] = []
         with jax.enable_x64(True):
-            solution = eager.solve(
-                *prepare(C, alpha, {**self._options(), "callback": history.append})
-            )
+            data, settings = prepare(C, alpha, {**self._options(), "callback": history.append})
+            solution = eager.solve(data, settings._replace(patient=True))
             X = np.array(solution.precision)
             inverse = np.array(inverse_now(X))
         self._report(C, solution)

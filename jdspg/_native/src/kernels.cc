@@ -32,7 +32,10 @@ void run(std::string_view kernel, const Call& call) {
       {"divide", divide},
       {"secant", secant},
       {"backward", backward},
-      {"forward", forward},{"sweep", sweep},{"interrupt", interrupt},{"interrupted", interrupted},
+      {"forward", forward},
+      {"sweep", sweep},
+      {"interrupt", interrupt},
+      {"interrupted", interrupted},
   };
   const auto found = table.find(kernel);
   require(found != table.end(), "there is no kernel of that name");

@@ -44,7 +44,7 @@ void forward(const Call&);   // layout, history, guess (y, W), weights, alpha ->
 void sweep(const Call&);
 
 // interrupts.cc
-void interrupt(const Call&);  // number ->
+void interrupt(const Call&);    // number ->
 void interrupted(const Call&);  // number, anything -> whether that number has been interrupted
 
 }  // namespace jdspg::kernels

@@ -79,7 +79,9 @@ struct Unlocked {
     last_look = now;
     const Subnormals as_python_expects(false);
     PyEval_RestoreThread(state);
-    PyObject* result = PyErr_CheckSignals() ? nullptr : watch == Py_None ? Py_NewRef(Py_None) : PyObject_CallFunction(watch, "i", steps);
+    PyObject* result = PyErr_CheckSignals() ? nullptr
+                       : watch == Py_None   ? Py_NewRef(Py_None)
+                                            : PyObject_CallFunction(watch, "i", steps);
     Py_XDECREF(result);
     state = PyEval_SaveThread();
     checked(result);
@@ -90,7 +92,8 @@ PyObject* run_kernel(PyObject*, PyObject* arguments) {
   return guarded([&] {
     const char* kernel;
     PyObject *inputs, *outputs, *watch;
-    if (!PyArg_ParseTuple(arguments, "sO!O!O", &kernel, &PyList_Type, &inputs, &PyList_Type, &outputs, &watch))
+    if (!PyArg_ParseTuple(arguments, "sO!O!O", &kernel, &PyList_Type, &inputs, &PyList_Type,
+                          &outputs, &watch))
       throw PythonError();
     std::deque<Borrowed> held;
     const auto borrow = [&](PyObject* arrays, int flags) {

@@ -16,7 +16,7 @@ template <int Bytes>
 struct Width {};
 
 template <int Bytes, class Work>
-[[gnu::always_inline]] inline auto run_at_width(Work& work) {
+auto run_at_width(Work& work) {
   if constexpr (std::is_invocable_v<Work&>) {
     return work();
   } else {

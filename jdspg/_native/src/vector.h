@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -51,14 +52,16 @@ template <class T>
   return capped < low ? low : capped;
 }
 
-// Appends the places of the flags that are set. They come in whole words.
-[[gnu::always_inline]] inline void append_flagged(std::span<const Flag> flags, std::vector<std::int32_t>& places) {
+// Appends the places of the flags that are 1. The rest are 0, and they come in whole words.
+[[gnu::always_inline]] inline void append_flagged(std::span<const Flag> flags,
+                                                  std::vector<std::int32_t>& places) {
   for (std::int32_t first = 0; first < std::ssize(flags); first += 8) {
     std::uint64_t word;
     std::memcpy(&word, &flags[first], sizeof word);
-    if (!word) continue;
-    for (std::int32_t i = first; i < first + 8; ++i)
-      if (flags[i]) places.push_back(i);
+    for (; word; word &= word - 1) {
+      const int byte = std::countr_zero(word) / 8;
+      places.push_back(first + (std::endian::native == std::endian::little ? byte : 7 - byte));
+    }
   }
 }
 

@@ -21,14 +21,23 @@ struct Cost {
 struct Box {
   std::vector<std::int32_t> variables;
   Matrix<double> C, positive_entries, negative_entries;
-  Cost positive, negative;       // -negative <= W <= positive off the diagonal
-  std::vector<double> diagonal;  // of W
+  Cost positive, negative;          // -negative <= W <= positive off the diagonal
+  std::vector<double> diagonal;     // of W
   std::vector<double> root, scale;  // sqrt(C_ii + W_ii), and its inverse
 
   Index size() const { return std::ssize(variables); }
 
+  bool is_point() const {
+    for (Index j = 0; j < size(); ++j)
+      for (Index i = 0; i < j; ++i)
+        if (positive(i, j) + negative(i, j) != 0) return false;
+    return true;
+  }
+
   // The bound of W_ij where X_ij has this sign.
-  double slope(Index i, Index j, double X) const { return X > 0 ? positive(i, j) : -negative(i, j); }
+  double slope(Index i, Index j, double X) const {
+    return X > 0 ? positive(i, j) : -negative(i, j);
+  }
 
   // Runs visit(i, C_ij, lower, upper, scale_i scale_j) down column j from row `first`, vectorised.
   template <class Visit>

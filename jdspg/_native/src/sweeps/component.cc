@@ -2,7 +2,7 @@
 
 #include <cmath>
 #include <numeric>
-#include <cstdio>
+#include <utility>
 
 #include "dense.h"
 #include "processor.h"
@@ -10,18 +10,22 @@
 
 namespace jdspg::sweeps {
 namespace {
-double P(const char* name, double v) { const char* s = getenv(name); return s ? atof(s) : v; }
-// Columns are solved to this share of the last sweep's typical change.
-const double tolerance_share = P("TS", 0.3), careful_tolerance_share = P("CTS", 0.01), first_tolerance = P("FT", 0.01), warm_tolerance = P("WT", 0.001);
-// Over-relaxation, from the second sweep on.
-const double relaxation = P("OM", 1.3);
-const double first_gap_per_movement = P("KA", 0.2);
+
+// Columns are solved to this share of the last sweep's typical change; in the first sweep, to these
+// tolerances. After a failure, all are this much tighter.
+constexpr double tolerance_share = 0.3, cold_tolerance = 0.01, warm_tolerance = 0.001,
+                 caution = 0.03;
+// Over-relaxation starts with the second sweep, and saves up to a third of them. If they are slow,
+// it is raised at this period.
+constexpr double first_relaxation = 1.3, max_relaxation = 1.85;
+constexpr int relaxation_period = 6;
+// The gap over `Effort::movement` is 0.01 to 0.1 on well-conditioned problems.
+constexpr double first_gap_per_movement = 0.05;
 // Smaller components gain nothing from float32.
 constexpr Index smallest_coarse_size = 32;
 // float32 leaves a movement of about (eps Tr X)^2. It serves while the movement is this many times
 // larger.
-const double coarse_margin = P("CM", 100);
-const bool debug = P("DBG", 0);
+constexpr double coarse_margin = 100;
 
 template <class T>
 Matrix<T> padded_matrix(Index n) {
@@ -60,13 +64,16 @@ void Component::reset(double tolerance) {
   certificate_.reset();
   sweeps_ = 0;
   rate_ = 0;
+  relaxation_ = 1;
+  expected_gap_ = Certificate::unknown;
   tolerance_ = tolerance;
   gap_per_movement_ = first_gap_per_movement;
 }
 
 // Z = (1 - t) C + t T is definite if C is semidefinite, T is definite and t > 0. Take the largest t
 // that the box allows. T is the diagonal, unless the box forbids lowering some entries of C: then
-// all of T's correlations equal the largest of those.
+// all of T's correlations equal the largest of those. Entries that cannot move at all make t zero,
+// so a first, hopeful start leaves them out of account.
 void Component::start_cold() {
   const Index n = box.size();
   const std::span<const double> root = box.root;
@@ -80,15 +87,16 @@ void Component::start_cold() {
       });
     }
   });
+  careful_ |= box.is_point();
   const double level = std::ranges::max(extreme);
   std::ranges::fill(extreme, 1);
   vectorized([&] {
     for (Index j = 0; j < n; ++j) {
-      const double own = level * root[j];
+      const double own = level * root[j], least = careful_ ? -1 : 0;
       box.down_column(j, j + 1, [=](Index i, double C, double lower, double upper, double) {
         const double move = own * root[i] - C, room = move > 0 ? upper : -lower;
         const double reach = std::abs(move) > 1e-12 * std::abs(C) ? room / std::abs(move) : 1;
-        each[i] = reach < each[i] ? reach : each[i];
+        each[i] = (reach > least) & (reach < each[i]) ? reach : each[i];
       });
     }
   });
@@ -96,12 +104,14 @@ void Component::start_cold() {
   fill([=](Index i, Index j, double C, double, double, double) {
     return t * (level * (root[i] * root[j]) - C);
   });
-  reset(first_tolerance * (careful_ ? careful_tolerance_share : 1));
+  reset(cold_tolerance * (careful_ ? caution : 1));
   warm_ = false;
+  unchecked_ = careful_;
 }
 
 // As `rescaled` in `_start/guess.py`.
 void Component::start_warm(View<double> W, View<double> precision, double mu) {
+  if (box.is_point()) return start_cold();
   const Index n = box.size();
   reset(warm_tolerance);
   double now = 0, before = 0, check = 0;
@@ -136,25 +146,40 @@ void Component::widen() {
   Z_ = std::move(wide);
 }
 
-// The first start is not checked, as that costs as much as a certificate. After a failure, start
-// again in float64, from a point that is known to be definite, and take no risks.
-bool Component::restart_carefully() {
-  if (careful_) return false;
-  careful_ = true;
-  start_cold();
-  const Matrix<double> factor(box.size(), box.size());
+// A careful start must be definite. If the box is a single point, its inverse is the answer.
+bool Component::check_start() {
+  const Index n = box.size();
+  const Matrix<double> factor(n, n);
   copy(std::get<Matrix<double>>(Z_), factor);
-  if (!std::isfinite(cholesky(factor))) return false;
+  unchecked_ = false;
+  if (!std::isfinite(invert_and_negate(factor))) return false;
   // A singular matrix can pass on rounding errors alone.
-  for (Index j = 0; j < box.size(); ++j)
-    if (factor(j, j) < 1e-6) return false;
+  for (Index j = 0; j < n; ++j)
+    if (-factor(j, j) > 1e12) return false;
+  if (!(solved_ = box.is_point())) return true;
+  mirror(factor);
+  for (Index j = 0; j < n; ++j) {
+    columns_.diagonal[j] = -factor(j, j);
+    for (std::int32_t i = 0; i < n; ++i)
+      if (i != j) columns_.coefficients[j].push_back({i, -factor(i, j) / factor(j, j)});
+  }
   return true;
 }
 
 Effort Component::sweep_once(double max_work) {
-  const double bold = sweeps_ > 0 && !careful_ ? relaxation : 1;
-  const Plan plan{tolerance_, bold, max_work, sweeps_ > 0 || warm_ || P("LB",0) > 0};
+  if (unchecked_ && !check_start()) return {Effort::End::indefinite};
+  if (solved_) return {};
+  const Plan plan{tolerance_, relaxation_, max_work, sweeps_ > 0 || warm_};
   return with_slack([&](auto Z) { return sweep(box, Z, columns_, plan); });
+}
+
+// For a linear system, errors that shrink by the factor r a sweep under the relaxation w would
+// shrink fastest under 2 / (1 + sqrt(1 - m)), where m = (r + w - 1)^2 / (r w^2) (Young 1950).
+void Component::adapt_relaxation() {
+  if (sweeps_ == 1 && !careful_) relaxation_ = first_relaxation;
+  if (sweeps_ % relaxation_period || !(rate_ > 0.4 && rate_ < 1)) return;
+  const double r = std::sqrt(rate_), w = relaxation_, m = (r + w - 1) * (r + w - 1) / (r * w * w);
+  if (r > w - 1) relaxation_ = std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, max_relaxation});
 }
 
 void Component::advance(double share, double max_work) {
@@ -162,33 +187,41 @@ void Component::advance(double share, double max_work) {
   if (std::holds_alternative<Matrix<float>>(Z_) && sweeps_ > 0) {
     const double trace = std::reduce(columns_.diagonal.begin(), columns_.diagonal.end());
     const double floor = coarse_margin * std::pow(std::numeric_limits<float>::epsilon() * trace, 2);
-    if (std::max(effort_.movement * rate_, share / gap_per_movement_) < floor || rate_ > 0.9) widen();
+    if (std::max(effort_.movement * rate_, share / gap_per_movement_) < floor || rate_ > 0.9)
+      widen();
   }
   Effort effort = sweep_once(max_work);
-  if (debug && effort.end != Effort::End::complete) printf("  end %d work %.3g\n", int(effort.end), effort.work);
-  if (effort.end == Effort::End::indefinite && restart_carefully()) effort = sweep_once(max_work);
+  // The first start is not checked, as that costs as much as a certificate. After a failure, start
+  // again in float64, from a point that is known to be definite, and with tighter tolerances.
+  if (effort.end == Effort::End::indefinite && !std::exchange(careful_, true)) {
+    start_cold();
+    effort = sweep_once(max_work);
+  }
   // A mean over the last few sweeps.
-  const double ratio = effort.movement / effort_.movement;
-  rate_ = sweeps_ < 2 ? (sweeps_ ? ratio : 0.05) : std::pow(rate_, 0.7) * std::pow(ratio, 0.3);
-  if (debug) printf("  n %ld sweep %d wide %d tol %.1e change %.1e move %.2e rate %.3f work %.3g\n", box.size(), sweeps_, int(Z_.index()), tolerance_, effort.change, effort.movement, rate_, effort.work);
+  const double ratio = effort_.movement > 0 ? effort.movement / effort_.movement : 0;
+  rate_ =
+      sweeps_ < 2 ? (sweeps_ ? ratio : 0.05) : std::pow(rate_, 0.7) * std::pow(ratio + 1e-6, 0.3);
   effort_ = effort;
+  expected_gap_ = gap_per_movement_ * effort.movement;
   ++sweeps_;
-  const double wanted = effort.change * (careful_ ? careful_tolerance_share : tolerance_share);
-  tolerance_ = clip(wanted, tolerance_ / 100, tolerance_);
+  adapt_relaxation();
+  const double wanted = effort.change * tolerance_share * (careful_ ? caution : 1);
+  // The change can be the columns' own error, so the tolerance falls even when that does not.
+  tolerance_ = std::max({std::min(wanted, tolerance_ / 3), wanted / 10, tolerance_ / 100});
 }
 
 const Certificate& Component::certificate(const Precision& precision) {
   if (!certificate_) {
     assemble(precision);
     certificate_ = with_slack([&](auto Z) { return certify(box, Z, X, precision); });
-    if (debug) printf("     cert %.2e kappa %.2f\n", certificate_->bound, certificate_->bound / effort_.movement);
   }
   return *certificate_;
 }
 
 void Component::learn_from(const Certificate& certificate) {
   const double ratio = certificate.bound / effort_.movement;
-  gap_per_movement_ = std::isfinite(ratio) ? ratio : 100 * gap_per_movement_;
+  gap_per_movement_ = std::min(std::isfinite(ratio) ? ratio : 100 * gap_per_movement_, 1e12);
+  expected_gap_ = certificate.bound;
 }
 
 }  // namespace jdspg::sweeps

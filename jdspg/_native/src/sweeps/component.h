@@ -24,7 +24,7 @@ class Component {
   const Effort& effort() const { return effort_; }
 
   // A guess at the gap over mu, and the factor by which a sweep has lately cut it.
-  double expected_gap() const { return gap_per_movement_ * effort_.movement; }
+  double expected_gap() const { return expected_gap_; }
   double rate() const { return rate_; }
 
   // Brings `X` up to date.
@@ -44,7 +44,8 @@ class Component {
   void fill(Dual dual);
   void reset(double tolerance);
   void widen();
-  bool restart_carefully();
+  void adapt_relaxation();
+  bool check_start();
   Effort sweep_once(double max_work);
 
   std::variant<Matrix<float>, Matrix<double>> Z_;
@@ -52,8 +53,8 @@ class Component {
   Effort effort_;
   std::optional<Certificate> certificate_;
   int sweeps_ = 0;  // since the last start
-  bool careful_ = false, warm_ = false;
-  double tolerance_ = 0, gap_per_movement_ = 0, rate_ = 0;
+  bool careful_ = false, warm_ = false, unchecked_ = false, solved_ = false;
+  double tolerance_ = 0, relaxation_ = 1, expected_gap_ = 0, gap_per_movement_ = 0, rate_ = 0;
 };
 
 }  // namespace jdspg::sweeps

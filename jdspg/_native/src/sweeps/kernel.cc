@@ -1,6 +1,5 @@
 // Sweeps over all components of a problem, until the gap is certified or the loop would be faster.
 #include <cmath>
-#include <cstdio>
 
 #include "kernels.h"
 #include "transfer.h"
@@ -13,10 +12,12 @@ enum class Ending : std::int32_t { gave_way = -1, certified, out_of_sweeps };
 
 // One iteration of the loop, in the units of `Effort::work`, for a component of this size.
 double iteration_work(double size) { return size * size * (0.25 * size + 250); }
-// A sweep gains about as much as this many iterations. A slow solve takes the loop this many.
-constexpr double iterations_per_sweep = 5, slow_iterations = 150;
-// Work on this scale takes a small part of the time that compiling the loop would.
-constexpr double negligible_work = 3e8;
+// A sweep gains about as much as this many iterations. Once the first is done, stopping wastes it.
+constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
+// A solve on which sweeps are slow takes the loop about this many.
+constexpr double slow_iterations = 150;
+// After this many certificates in a row that are no better, rounding has the upper hand.
+constexpr int max_fruitless = 6;
 // A rate is not judged before this many sweeps.
 constexpr int settling_sweeps = 8;
 // A gap must survive recomputation in float64, to this much per variable.
@@ -30,8 +31,9 @@ class Run {
         io_(call),
         precision_{call.scalar<T>(6), call.scalar<T>(7), std::is_same_v<T, float>},
         aim_(call.scalar<T>(8) * io_.n),
-        max_iter_(call.scalar<std::int32_t>(9)),
-        max_sweeps_(call.scalar<std::int32_t>(10)),
+        negligible_work_(call.scalar<T>(9)),
+        max_iter_(call.scalar<std::int32_t>(10)),
+        max_sweeps_(call.scalar<std::int32_t>(11)),
         history_(call.output<T>(7, call.outputs.at(7).size())) {
     require(history_.empty() || std::ssize(history_) >= 3 * max_sweeps_, "the history is short");
     std::ranges::fill(history_, T(0));
@@ -48,8 +50,10 @@ class Run {
         store(component, io_);
       });
     }
-    const T objective = static_cast<T>(precision_.mu * proof_.objective), gap = static_cast<T>(precision_.mu * proof_.gap);
-    for (Index k = 2; T value : {objective, objective - gap, gap}) call_.output<T>(k++, 1)[0] = value;
+    const T objective = static_cast<T>(precision_.mu * proof_.objective),
+            gap = static_cast<T>(precision_.mu * proof_.gap);
+    for (Index k = 2; T value : {objective, objective - gap, gap})
+      call_.output<T>(k++, 1)[0] = value;
     call_.output<std::int32_t>(5, 1)[0] = sweeps_;
     call_.output<std::int32_t>(6, 1)[0] = static_cast<std::int32_t>(ending);
   }
@@ -79,9 +83,8 @@ class Run {
       iteration_work_ += iteration_work(size);
     }
     components_.resize(groups.size());
-    parallel_for(std::ssize(groups), entries_ * 4, [&](Index k) {
-      load(io_, std::move(groups[k]), precision_.mu, components_[k]);
-    });
+    parallel_for(std::ssize(groups), entries_ * 4,
+                 [&](Index k) { load(io_, std::move(groups[k]), precision_.mu, components_[k]); });
     return true;
   }
 
@@ -94,6 +97,8 @@ class Run {
         if (proves(last || slow ? target : aim_)) return Ending::certified;
         if (sweeps_ >= max_iter_ && std::isfinite(proof_.gap)) return Ending::out_of_sweeps;
         if (last || slow) return Ending::gave_way;
+        fruitless_ = proof_.bound < 0.8 * best_bound_ ? 0 : fruitless_ + 1;
+        best_bound_ = std::min(best_bound_, proof_.bound);
         for (Component& component : components_)
           component.learn_from(component.certificate(precision_));
       }
@@ -104,7 +109,9 @@ class Run {
 
   // One sweep of each component that still holds much of the gap.
   bool sweep() {
-    const double max_work = std::max(iterations_per_sweep * iteration_work_, negligible_work);
+    const double max_work =
+        std::max((sweeps_ ? iterations_per_later_sweep : iterations_per_sweep) * iteration_work_,
+                 negligible_work_);
     for_each_component([&](Component& component) {
       const double share = aim_ * component.box.size() / swept_variables_;
       if (!(component.expected_gap() < share / 4)) component.advance(share, max_work);
@@ -125,7 +132,7 @@ class Run {
 
   // Whether, at their present rates, the components need too many more sweeps or too much work.
   bool is_too_slow() const {
-    if (sweeps_ >= max_sweeps_) return true;
+    if (sweeps_ >= max_sweeps_ || fruitless_ >= max_fruitless) return true;
     if (sweeps_ < settling_sweeps) return false;
     double work = 0;
     for (const Component& component : components_) {
@@ -137,7 +144,7 @@ class Run {
       if (sweeps_ >= max_sweeps_ / 4 && sweeps_ + needed > 2 * max_sweeps_) return true;
       work += std::min<double>(needed, max_sweeps_) * component.effort().work;
     }
-    return work > std::max(slow_iterations * iteration_work_, 10 * negligible_work);
+    return work > std::max(slow_iterations * iteration_work_, 10 * negligible_work_);
   }
 
   Certificate certify() {
@@ -174,8 +181,10 @@ class Run {
   const Call& call_;
   Buffers<T> io_;
   Precision precision_;
-  double aim_;  // the gap over mu at which to stop; a larger one may still meet `tol`
-  int max_iter_, max_sweeps_, sweeps_ = 0;
+  double aim_;              // the gap over mu at which to stop; a larger one may still meet `tol`
+  double negligible_work_;  // a sweep that takes no more is never thought too dear
+  int max_iter_, max_sweeps_, sweeps_ = 0, fruitless_ = 0;
+  double best_bound_ = Certificate::unknown;
   std::span<T> history_;
   std::vector<Component> components_;
   Certificate alone_, proof_;

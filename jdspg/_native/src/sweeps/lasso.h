@@ -23,9 +23,8 @@ namespace jdspg::sweeps {
 template <class T>
 class Lasso {
   static constexpr Index line = cache_line / sizeof(T);
-  // Conjugate gradients run this many steps between looks at the signs. After this many such
-  // rounds G is evidently ill-conditioned, and a factorisation takes their place.
-  static constexpr int steps_per_round = 8, rounds_by_gradients = 3, max_rounds = 40;
+  // Conjugate gradients run this many steps between looks at the signs.
+  static constexpr int steps_per_round = 8, max_rounds = 60;
 
  public:
   // Each vector is zero from `size()` to the end of its last cache line, so no loop has a tail.
@@ -37,7 +36,9 @@ class Lasso {
 
   // Takes G from Z, and the bounds from those of the whole column. Members before `known` have
   // been gathered already; the others start with beta = 0.
-  [[gnu::always_inline]] void gather(View<T> Z, Index known, std::span<T> lows, std::span<T> highs) {
+  template <class Width>
+  [[gnu::always_inline]] void gather(Width width, View<T> Z, Index known, std::span<T> lows,
+                                     std::span<T> highs) {
     const Index k = size(), padded = round_up(k, line);
     if (padded > gram_.rows) grow(known, padded + padded / 2);
     for (Index v = 0; auto* vector : {&beta, &low, &high, &fitted, &residual_, &direction_, &image_,
@@ -48,7 +49,8 @@ class Lasso {
       const auto from = Z.column(members[j]), to = G_.column(j);
       if (j >= known) std::ranges::fill(to.last(line), 0);
       if (j < known && padded > round_up(known, line)) std::ranges::fill(to.last(line), 0);
-      for (Index i = j < known ? known : 0; i < k; ++i) to[i] = from[members[i]];
+      const Index first = j < known ? known : 0;
+      take(width, from, std::span(members).subspan(first), to.subspan(first));
     }
     for (Index i = known; i < padded; ++i) {
       beta[i] = 0;
@@ -68,7 +70,8 @@ class Lasso {
       if (outside) descend();
       std::ranges::copy(beta, start_.begin());
       const T before = objective(width);
-      if (round < rounds_by_gradients) {
+      // Once they have cost as much as a factorisation, G is evidently ill-conditioned.
+      if (round < 2 + size() / (2 * steps_per_round)) {
         conjugate_gradients(width, tolerance);
       } else if (!factor_and_solve(width)) {
         return;
@@ -84,10 +87,7 @@ class Lasso {
   }
 
   // The bound that z_i rests on, for a coefficient that is not zero.
-  [[gnu::always_inline]] T bound(Index i) const {
-    const T lower = low[i], upper = high[i];
-    return beta[i] > 0 ? lower : upper;
-  }
+  [[gnu::always_inline]] T bound(Index i) const { return beta[i] > 0 ? low[i] : high[i]; }
 
  private:
   void grow(Index known, Index capacity) {
@@ -112,6 +112,15 @@ class Lasso {
     for (Index i = 0; i < padded; ++i) visit(i);
   }
 
+  // Runs visit(i, beta_i, low_i, high_i, fitted_i). With nothing left to load under a condition, a
+  // compiler can vectorise choices between these.
+  template <class Visit>
+  [[gnu::always_inline]] void each_coefficient(Visit visit) {
+    each([=, b = beta, l = low, h = high, f = fitted](Index i) {
+      visit(i, b[i], l[i], h[i], f[i]);
+    });
+  }
+
   // The best value of one coefficient, with the others held.
   [[gnu::always_inline]] T best(Index i) const {
     const T rest = fitted[i] - beta[i];
@@ -120,7 +129,9 @@ class Lasso {
 
   template <class Width>
   [[gnu::always_inline]] T objective(Width width) {
-    each([&](Index i) { image_[i] = beta[i] == 0 ? 0 : fitted[i] / 2 - bound(i); });
+    each_coefficient([terms = image_](Index i, T b, T l, T h, T f) {
+      terms[i] = f / 2 - (b > 0 ? l : 0) - (b < 0 ? h : 0);
+    });
     return dot_padded(width, beta, image_);
   }
 
@@ -129,8 +140,10 @@ class Lasso {
     using Count = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
     const Index padded = G_.rows / line * line;
     Count kinds = 0;
-    for (Index i = 0; i < padded; ++i)
-      kinds |= std::abs(best(i) - beta[i]) > tolerance ? (beta[i] == 0 ? Count{1} : Count{2}) : 0;
+    for (Index i = 0; i < padded; ++i) {
+      const Count kind = 1 + (beta[i] != 0), violated = std::abs(best(i) - beta[i]) > tolerance;
+      kinds |= kind & -violated;
+    }
     return {kinds & 1, kinds & 2};
   }
 
@@ -150,10 +163,9 @@ class Lasso {
 
   // With the signs held, the minimum has z on its bounds wherever beta is not zero.
   [[gnu::always_inline]] void hold_signs() {
-    each([&](Index i) {
-      const T distance = bound(i) - fitted[i];
-      free_[i] = beta[i] == 0 ? 0 : 1;
-      direction_[i] = residual_[i] = beta[i] == 0 ? 0 : distance;
+    each_coefficient([free = free_, r = residual_, d = direction_](Index i, T b, T l, T h, T f) {
+      free[i] = b == 0 ? 0 : 1;
+      d[i] = r[i] = (b > 0 ? l - f : 0) + (b < 0 ? h - f : 0);
     });
   }
 

@@ -38,13 +38,15 @@ template <int Bytes, class T>
 // `Height` registers of A v, from row `first`. `Depth` columns at a time go to separate sums, so
 // that no addition waits for another.
 template <int Bytes, int Height, int Depth, class T>
-[[gnu::always_inline]] inline void multiply_rows(View<T> A, std::span<T> v, Index first, std::span<T> result) {
+[[gnu::always_inline]] inline void multiply_rows(View<T> A, std::span<T> v, Index first,
+                                                 std::span<T> result) {
   using R = Register<T, Bytes>;
   typename R::Type sums[Depth][Height] = {};
   Index j = 0;
   for (; j + Depth <= A.columns; j += Depth)
     for (int d = 0; d < Depth; ++d)
-      for (int h = 0; h < Height; ++h) sums[d][h] += v[j + d] * R::at(A(first + h * R::lanes, j + d));
+      for (int h = 0; h < Height; ++h)
+        sums[d][h] += v[j + d] * R::at(A(first + h * R::lanes, j + d));
   for (; j < A.columns; ++j)
     for (int h = 0; h < Height; ++h) sums[0][h] += v[j] * R::at(A(first + h * R::lanes, j));
   for (int h = 0; h < Height; ++h) {
@@ -55,17 +57,42 @@ template <int Bytes, int Height, int Depth, class T>
 
 // result = A v.
 template <int Bytes, class T>
-[[gnu::always_inline]] inline void multiply_padded(Width<Bytes>, View<T> A, std::span<T> v, std::span<T> result) {
+[[gnu::always_inline]] inline void multiply_padded(Width<Bytes>, View<T> A, std::span<T> v,
+                                                   std::span<T> result) {
   constexpr Index lanes = Register<T, Bytes>::lanes;
   Index first = 0;
-  for (; first + 4 * lanes <= A.rows; first += 4 * lanes) multiply_rows<Bytes, 4, 2>(A, v, first, result);
-  for (; first + 2 * lanes <= A.rows; first += 2 * lanes) multiply_rows<Bytes, 2, 4>(A, v, first, result);
+  for (; first + 4 * lanes <= A.rows; first += 4 * lanes)
+    multiply_rows<Bytes, 4, 2>(A, v, first, result);
+  for (; first + 2 * lanes <= A.rows; first += 2 * lanes)
+    multiply_rows<Bytes, 2, 4>(A, v, first, result);
   if (first < A.rows) multiply_rows<Bytes, 1, 4>(A, v, first, result);
 }
 
+// to[k] = from[places[k]].
+template <int Bytes, class T>
+[[gnu::always_inline]] inline void take(Width<Bytes>, std::span<T> from,
+                                        std::span<std::int32_t> places, std::span<T> to) {
+  for (Index k = 0; k < std::ssize(places); ++k) to[k] = from[places[k]];
+}
+
+#ifdef __x86_64__
+// Compilers will not use the gather instruction of their own accord.
+[[gnu::target("avx512f")]] inline void take(Width<64>, std::span<float> from,
+                                            std::span<std::int32_t> places, std::span<float> to) {
+  for (Index k = 0, left = std::ssize(places); left > 0; k += 16, left -= 16) {
+    const __mmask16 mask = left >= 16 ? 0xFFFF : (1 << left) - 1;
+    const __m512i index = _mm512_maskz_loadu_epi32(mask, &places[k]);
+    const __m512 values =
+        _mm512_mask_i32gather_ps(_mm512_setzero_ps(), mask, index, from.data(), 4);
+    _mm512_mask_storeu_ps(&to[k], mask, values);
+  }
+}
+#endif
+
 // Copies `count` columns of a square matrix onto the rows of the same numbers.
 template <int Bytes, class T>
-[[gnu::always_inline]] inline void copy_columns_to_rows(Width<Bytes>, View<T> A, Index first, Index count) {
+[[gnu::always_inline]] inline void copy_columns_to_rows(Width<Bytes>, View<T> A, Index first,
+                                                        Index count) {
   for (Index j = 0; j < A.columns; ++j) {
     if (j + 8 < A.columns) __builtin_prefetch(&A(first, j + 8), 1);
     if (count == 16) {

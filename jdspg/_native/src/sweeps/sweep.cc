@@ -12,6 +12,8 @@ namespace {
 constexpr Index panel_width = 16;
 // A working set grows by at most this many entries at once, or doubles.
 constexpr Index min_additions = 16, max_enlargements = 12;
+// A larger Z leaves a core's own cache, and everything takes half as long again.
+constexpr std::size_t cache_bytes = 2 << 20;
 
 template <class T>
 class Sweeper {
@@ -32,17 +34,15 @@ class Sweeper {
   Effort run() {
     for (panel_ = 0; panel_ < n_; panel_ += panel_width) {
       const Index end = std::min(panel_ + panel_width, n_);
-      const bool definite = vectorized([&](auto width) {
-        for (Index j = panel_; j < end; ++j)
-          if (!update(width, j)) return false;
-        copy_columns_to_rows(width, Z_.some_rows(0, n_), panel_, end - panel_);
-        return true;
+      effort_.end = vectorized([&](auto width) {
+        Effort::End outcome = Effort::End::complete;
+        Index j = panel_;
+        for (; j < end && outcome == Effort::End::complete; ++j)
+          outcome = !update(width, j) ? Effort::End::indefinite : check_pace(j + 1);
+        copy_columns_to_rows(width, Z_.some_rows(0, n_), panel_, j - panel_);
+        return outcome;
       });
-      effort_.work = lasso_.work + passes_;
-      if (!definite) return {Effort::End::indefinite, 0, 0, effort_.work};
-      // Judge by the pace so far, with a margin, as columns differ and the first are the dearest.
-      if (effort_.work > plan_.max_work * std::min(1.0, 2.0 * end / n_))
-        return {Effort::End::too_much_work, 0, 0, effort_.work};
+      if (effort_.end != Effort::End::complete) return effort_;
     }
     effort_.change = std::sqrt(effort_.change) / n_;
     if (!std::isfinite(effort_.movement)) effort_.end = Effort::End::indefinite;
@@ -50,6 +50,14 @@ class Sweeper {
   }
 
  private:
+  // Judges the sweep by its pace so far, with some grace as columns differ.
+  Effort::End check_pace(Index columns) {
+    const bool in_cache = n_ * n_ * sizeof(T) <= cache_bytes;
+    effort_.work = (lasso_.work + passes_) * (in_cache ? 1 : 1.5);
+    const bool within = effort_.work * n_ <= plan_.max_work * (columns + panel_width);
+    return within ? Effort::End::complete : Effort::End::too_much_work;
+  }
+
   template <class Width>
   [[gnu::always_inline]] bool update(Width width, Index j) {
     const auto column = Z_.column(j), low = low_, high = high_;
@@ -59,12 +67,12 @@ class Sweeper {
     });
     // Column j is no regressor of its own.
     low[j] = -(high[j] = std::numeric_limits<T>::infinity());
-    recall(j);
+    recall(width, j);
     const T tolerance = column_tolerance(j);
     for (Index round = 0;; ++round) {
       lasso_.solve(width, tolerance);
       predict();
-      if (round == max_enlargements || !enlarge(j, tolerance)) break;
+      if (round == max_enlargements || !enlarge(width, j, tolerance)) break;
     }
     const T schur = lasso_.schur_complement(width);
     if (!(schur > 0)) return false;
@@ -100,16 +108,17 @@ class Sweeper {
 
   // Start from the last visit's coefficients, and from the entries that other columns have since
   // put on their bounds.
-  [[gnu::always_inline]] void recall(Index j) {
+  template <class Width>
+  [[gnu::always_inline]] void recall(Width width, Index j) {
     const auto& known = X_.coefficients[j];
     auto& members = lasso_.members;
-    members.clear();
-    for (const auto& coefficient : known) members.push_back(coefficient.row);
+    members.resize(known.size());
+    std::ranges::transform(known, members.begin(), &Columns::Coefficient::row);
     if (plan_.look_at_bounds) {
       const auto column = Z_.column(j), low = low_, high = high_;
       append_where([=](Index i) { return (column[i] <= low[i]) | (column[i] >= high[i]); });
     }
-    gather(j, 0);
+    gather(width, j, 0);
     for (Index k = 0; k < std::ssize(known); ++k) lasso_.beta[k] = static_cast<T>(known[k].beta);
   }
 
@@ -123,18 +132,20 @@ class Sweeper {
     append_flagged(flags, lasso_.members);
   }
 
-  [[gnu::always_inline]] void gather(Index j, Index known) {
+  template <class Width>
+  [[gnu::always_inline]] void gather(Width width, Index j, Index known) {
     // Columns outside the panel have yet to receive the rows that it has changed.
     for (Index other : std::span(lasso_.members).subspan(known))
       for (Index row = panel_; row < j; ++row) Z_(row, other) = Z_(other, row);
-    lasso_.gather(Z_, known, low_, high_);
+    lasso_.gather(width, Z_, known, low_, high_);
   }
 
   // target = Z beta, over all rows.
   [[gnu::always_inline]] void predict() {
-    used_.clear();
-    for (Index k = 0; k < lasso_.size(); ++k)
-      if (lasso_.beta[k] != 0) used_.push_back(k);
+    used_.resize(lasso_.size());
+    Index count = 0;
+    for (Index k = 0; k < std::ssize(used_); count += lasso_.beta[k++] != 0) used_[count] = k;
+    used_.resize(count);
     std::ranges::fill(target_, 0);
     add_combination(
         target_, std::ssize(used_), [&](Index k) { return Z_.column(lasso_.members[used_[k]]); },
@@ -143,7 +154,8 @@ class Sweeper {
   }
 
   // Adds the rows where `target` is furthest outside the box. False if it is inside.
-  [[gnu::always_inline]] bool enlarge(Index j, T tolerance) {
+  template <class Width>
+  [[gnu::always_inline]] bool enlarge(Width width, Index j, T tolerance) {
     const auto excess = [target = target_, low = low_, high = high_](Index i) {
       return std::abs(target[i] - clip(target[i], low[i], high[i]));
     };
@@ -156,7 +168,7 @@ class Sweeper {
                        [=](Index a, Index b) { return excess(a) > excess(b); });
       members.resize(known + room);
     }
-    gather(j, known);
+    gather(width, j, known);
     return true;
   }
 
