@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jdspg
+from tests.problems import FAST_COMPILING
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -17,12 +18,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.references")
 
-# Compiling takes most of the tests' time, and in these versions XLA's older code generator halves
-# it. The scripts in tests/scripts run with the default one.
-if jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-        jnp.ones(1).block_until_ready()
+# Compiling takes most of the tests' time, and `FAST_COMPILING` cuts it to a third. Some of the
+# scripts in tests/scripts run with XLA's defaults.
+with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
+    jnp.ones(1).block_until_ready()
 
 
 @pytest.fixture(autouse=True)

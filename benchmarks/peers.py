@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 R_PEERS = ("glassoFast", "QUIC", "glasso")
-PYTHON_PEERS = {"scikit-learn": "sklearn", "GGLasso": "gglasso"}
+PYTHON_PEERS = {"scikit-learn": "sklearn", "GGLasso": "gglasso", "pyhuge": "pyhuge"}
 # Peers without known zeros get this multiple of the largest variance as their penalty there.
 PROHIBITIVE = 1e6
 # Starting R or Python and moving the matrices is neither timed nor held against the cap.
-START_UP_SECONDS = {"scikit-learn": 2, "GGLasso": 8}
+START_UP_SECONDS = {"scikit-learn": 2, "GGLasso": 8, "pyhuge": 2}
 REPEATS = 5
 
 
@@ -40,7 +40,7 @@ def run(
     cap: float,
 ) -> tuple[float, np.ndarray] | str:
     """The seconds and one symmetrised X for each rho; or why there are none."""
-    if zeros is not None and peer == "scikit-learn":
+    if zeros is not None and peer in ("scikit-learn", "pyhuge"):
         return "no zeros"
     n = len(C)
     with tempfile.TemporaryDirectory() as name:
@@ -68,7 +68,11 @@ def run(
 def _solve_in_python(
     peer: str, C: np.ndarray, rho: float, R: np.ndarray | None, tol: float
 ) -> np.ndarray:
-    # Both leave the diagonal unpenalised. As X_ii > 0, adding rho to C's diagonal makes up for it.
+    if peer == "pyhuge":  # which has no tolerance to set
+        from pyhuge import huge
+
+        return huge(C, [rho], method="glasso", input_type="covariance").icov[0]
+    # These leave the diagonal unpenalised. As X_ii > 0, adding rho to it makes up for that.
     shifted = C + rho * np.eye(len(C))
     if peer == "scikit-learn":
         from sklearn.covariance import graphical_lasso

@@ -1,8 +1,5 @@
-"""The cost of an iteration, of the first call, of a batch of small problems, and peak memory."""
+"""The cost of an iteration, of a batch of small problems, and peak memory."""
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -16,7 +13,7 @@ from sklearn.covariance import graphical_lasso
 import jdspg
 from jdspg import datasets
 
-from . import judge, problems, timing
+from . import fresh, judge, problems, timing
 from .speed import ACCURACY, time_to_accuracy
 
 # Iterations are timed as the difference between solves cut off after these many.
@@ -44,26 +41,8 @@ def _invert(Z: np.ndarray) -> None:
     lapack.dpotri(lapack.dpotrf(Z, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1)
 
 
-def in_fresh_process(function: Callable, *args: object) -> object:
-    with multiprocessing.get_context("forkserver").Pool(1, jax_in_float64) as pool:
-        return pool.apply(function, args)
-
-
-def jax_in_float64() -> None:
-    jax.config.update("jax_enable_x64", True)
-
-
-def _first_call() -> float:
-    case = problems.load("random-100")
-    return timing.timed(jax.jit(jdspg.solve), case.C, case.rho)[0]
-
-
-def first_call() -> None:
-    times = sorted(in_fresh_process(_first_call) for _ in range(5))
-    print("\nFirst call at n = 100, in five fresh processes:", *(f"{t:.2f}" for t in times), "s")
-
-
-def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> None:
+def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> tuple[Callable, ...]:
+    """Our solver and scikit-learn's as functions of the tolerance, and the judge of both."""
     rng = np.random.default_rng(0)
     draws = (
         datasets.sample(datasets.random_precision(n, 0.2, seed=rng), 2 * n, seed=rng)
@@ -90,50 +69,55 @@ def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> None:
         with warnings.catch_warnings(action="ignore"):
             return [graphical_lasso(C, rho, tol=tol, enet_tol=tol / 100)[1] for C in batch]
 
-    ours = time_to_accuracy(
-        lambda tol: timing.timed(lambda: solve(batch, tol).precision, repeats=3, budget=2), accurate
-    )
-    theirs = time_to_accuracy(lambda tol: timing.timed(loop, tol), accurate)
+    return lambda tol: solve(batch, tol).precision, loop, accurate
+
+
+def time_small_batch(peer: bool = False) -> float:
+    ours, theirs, accurate = small_batch()
+    solver = theirs if peer else ours
+    return time_to_accuracy(lambda tol: timing.timed(solver, tol, repeats=5, budget=1), accurate)
+
+
+def batch() -> None:
+    ours, theirs = time_small_batch(), time_small_batch(peer=True)
     print(
-        f"\n{count} problems of n = {n}: vmap {ours:.2f} s, "
-        f"scikit-learn {theirs:.2f} s, {theirs / ours:.1f}x"
+        f"\n1,000 problems of n = 20: vmap {ours:.3f} s, "
+        f"scikit-learn {theirs:.2f} s, {theirs / ours:.0f}x"
     )
 
 
-def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def save(case: problems.Case, file: Path) -> None:
+    np.savez(file, C=case.C, **({} if case.zeros is None else {"zeros": case.zeros}))
 
 
-def _solve_from_disk(file: Path, rho: float) -> tuple[int, int, bool]:
-    before = _peak_bytes()
+def solve_from_disk(file: Path, rho: float) -> float:
+    """The growth in peak resident memory, in n x n matrices, input included."""
+    before = fresh.peak_bytes()
     with np.load(file) as data:
-        solution = jax.jit(jdspg.solve)(data["C"], rho, zeros=data["zeros"])
-    return bool(solution.converged), int(solution.iterations), _peak_bytes() - before
+        solution = jax.jit(jdspg.solve)(data["C"], rho, zeros=data.get("zeros"))
+    assert solution.converged
+    return (fresh.peak_bytes() - before) / solution.precision.nbytes
 
 
 def memory(n: int) -> None:
     case = problems.load(f"random+zeros-{n}")
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder) / "case.npz", C=case.C, zeros=case.zeros)
-        converged, iterations, peak = in_fresh_process(_solve_from_disk, file, case.rho)
+        save(case, file := Path(folder) / "case.npz")
+        peak = fresh.run(solve_from_disk, file, case.rho)
     print(
-        f"\nn = {n} with {case.zeros.sum() // 2} zeros "
-        f"(converged: {converged}, {iterations} iterations): "
-        f"the peak resident memory grew by {peak / case.C.nbytes:.1f} n x n matrices"
+        f"\nn = {n} with {case.zeros.sum() // 2} zeros: "
+        f"the peak resident memory grew by {peak:.1f} n x n matrices"
     )
 
 
 def main() -> None:
     parser = timing.parser(__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 2000, 3000, 5000])
-    parts = ["first-call", "batch", "iteration", "memory"]
+    parts = ["batch", "iteration", "memory"]
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
     options = parser.parse_args()
     actions = {
-        "first-call": first_call,
-        "batch": small_batch,
+        "batch": batch,
         "iteration": lambda: iteration(options.sizes),
         "memory": lambda: memory(max(options.sizes)),
     }

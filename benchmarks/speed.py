@@ -2,6 +2,7 @@
 
 import functools
 import json
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -11,11 +12,12 @@ import numpy as np
 
 import jdspg
 
-from . import peers, problems, timing
+from . import fresh, peers, problems, timing
 
 ACCURACY = 1e-6
 TOLERANCES = tuple(10.0**-k for k in range(1, 11))
 PEERS = (*peers.R_PEERS, *peers.PYTHON_PEERS)
+OURS = ("warm", "first call")
 
 Attempt = Callable[[float], tuple[float, np.ndarray] | str]
 
@@ -44,64 +46,87 @@ def is_accurate(case: problems.Case, lower_bound: float, X: np.ndarray) -> bool:
     )
 
 
-def measure(case: problems.Case, available: list[str], cap: float) -> dict:
-    data = jax.device_put((case.C, case.rho, case.zeros))
-    jax.clear_caches()
-    compile_time, default = timing.compiled(
-        lambda C, r, z, tol: jdspg.solve(C, r, zeros=z, tol=tol), *data, 1.0
-    )
-    _, published = timing.compiled(
-        lambda C, r, z, eps: jdspg.solve(C, r, zeros=z, method=jdspg.DSPG(epsilon=eps)), *data, 1.0
-    )
+@jax.jit
+def solve(C: jax.Array, rho: float, zeros: jax.Array | None, tol: float) -> jdspg.Solution:
+    return jdspg.solve(C, rho, zeros=zeros, tol=tol)
+
+
+def judge_of(case: problems.Case, solve: Callable) -> Callable[[np.ndarray], bool]:
     # Weak duality, checked in NumPy, bounds the optimum whoever proposed W.
-    accurate = functools.partial(is_accurate, case, case.lower_bound(default(*data, 1e-10).W))
+    return functools.partial(is_accurate, case, case.lower_bound(solve(1e-10).W))
 
-    def ours(solve: Callable, tol: float) -> tuple[float, np.ndarray]:
-        seconds, solution = timing.timed(solve, *data, tol)
-        if seconds < 2 and accurate(np.asarray(solution.precision)):
-            seconds, _ = timing.timed(solve, *data, tol, repeats=peers.REPEATS, budget=2)
-        return seconds, np.asarray(solution.precision)
 
-    times = {
-        "compile": compile_time,
-        "jdspg": time_to_accuracy(functools.partial(ours, default), accurate),
-    }
+def loosest(solve: Callable, accurate: Callable[[np.ndarray], bool]) -> tuple[float, float | str]:
+    """Our loosest tolerance that is accurate enough, and the seconds at it."""
+    for tol in TOLERANCES:
+        seconds, solution = timing.timed(solve, tol)
+        if accurate(np.asarray(solution.precision)):
+            if seconds < 2:
+                time.sleep(0.2)  # NumPy's threads spin for a while after the judge's work
+                seconds, _ = timing.timed(solve, tol, repeats=peers.REPEATS, budget=2)
+            return tol, seconds
+    return tol, "inaccurate"
+
+
+def first_call(C: np.ndarray, rho: float, zeros: np.ndarray | None, tol: float) -> float:
+    return timing.timed(lambda: jdspg.solve(C, rho, zeros=zeros, tol=tol))[0]
+
+
+def measure(case: problems.Case, available: list[str], cap: float, published: bool) -> dict:
+    data = jax.device_put((case.C, case.rho, case.zeros))
+    default = functools.partial(solve, *data)
+    accurate = judge_of(case, default)
+    tol, warm = loosest(default, accurate)
+    times = {"warm": warm, "first call": fresh.run(first_call, case.C, case.rho, case.zeros, tol)}
     for peer in PEERS:
         attempt = functools.partial(peers.run, peer, case.C, [case.rho], case.zeros, cap=cap)
-        times[peer] = time_to_accuracy(attempt, accurate) if peer in available else "missing"
-    times["DSPG()"] = time_to_accuracy(functools.partial(ours, published), accurate)
+        tolerances = TOLERANCES[:1] if peer == "pyhuge" else TOLERANCES
+        times[peer] = (
+            time_to_accuracy(attempt, accurate, tolerances) if peer in available else "missing"
+        )
+    if published:
+        _, paper = timing.compiled(
+            lambda C, r, z, eps: jdspg.solve(C, r, zeros=z, method=jdspg.DSPG(epsilon=eps)),
+            *data,
+            1.0,
+        )
+        times["DSPG()"] = loosest(functools.partial(paper, *data), accurate)[1]
     return times
 
 
-def fastest_peer(times: dict, cap: float) -> float:
-    """A peer that ran and did not get there counts as the cap; NaN if none ran."""
+def ratio(times: dict, column: str, cap: float) -> tuple[float, bool]:
+    """The fastest peer's time over ours; and whether no peer got there, so that it is a bound."""
     ran = [times[peer] for peer in PEERS if times[peer] not in ("missing", "no zeros")]
-    return min((cap if isinstance(time, str) else time for time in ran), default=np.nan)
+    fastest = min((cap if isinstance(time, str) else time for time in ran), default=np.nan)
+    return fastest / times[column], fastest >= cap
+
+
+def show(value: float, is_bound: bool) -> str:
+    return f"{'>= ' * is_bound}{value:.1f}x"
 
 
 def draw(results: dict, cap: float, file: Path) -> None:
-    figure, ax = plt.subplots(figsize=(8.5, 4.6), layout="constrained")
-    for solver, marker in zip(("jdspg", *PEERS), "Dosv^P", strict=True):
-        points = [
-            (cap if times[solver] == "over cap" else times[solver], place)
-            for place, times in enumerate(results.values())
-            if times[solver] == "over cap" or not isinstance(times[solver], str)
-        ]
-        if points:
-            ax.scatter(
-                *zip(*points, strict=True), marker=marker, label=solver, alpha=0.85, zorder=3
-            )
-    ratios = [fastest_peer(times, cap) / times["jdspg"] for times in results.values()]
-    names = [f"{name}  ({ratio:.1f}x)" for name, ratio in zip(results, ratios, strict=True)]
-    ax.set_yticks(range(len(names)), names)
-    for text, ratio in zip(ax.get_yticklabels(), ratios, strict=True):
-        text.set_color("firebrick" if ratio < 1 else "black")
-    ax.axvline(cap, color="grey", linestyle=":", label="time cap")
-    ax.set(xscale="log", xlabel="seconds to 1e-6 relative accuracy")
-    ax.set_title("Time by solver (in brackets: fastest peer over jdspg)")
-    ax.invert_yaxis()
-    ax.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
+    figure, axes = plt.subplots(
+        1, 2, figsize=(9, 4.2), sharey=True, sharex=True, layout="constrained"
+    )
+    for ax, column in zip(axes, OURS, strict=True):
+        ratios = [ratio(times, column, cap) for times in results.values()]
+        values = np.array([value for value, _ in ratios])
+        bars = ax.barh(list(results), values - 1, left=1, color=np.where(values < 1, "C3", "C0"))
+        ax.bar_label(
+            bars,
+            [show(*pair).replace(">=", "\N{GREATER-THAN OR EQUAL TO}") for pair in ratios],
+            padding=3,
+        )
+        ax.axvline(1, color="black", linewidth=0.8)
+        ax.set(xscale="log", xlabel="fastest peer's time over jdspg's, to 1e-6 accuracy")
+        ax.set_title(
+            f"{column.capitalize()}: {np.exp(np.log(values).mean()):.1f}x in geometric mean"
+        )
+    top = max(ratio(times, "warm", cap)[0] for times in results.values())
+    axes[0].set_xlim(right=2.5 * top)
+    axes[0].xaxis.set_major_formatter("{x:g}x")
+    axes[0].invert_yaxis()
     figure.savefig(file, dpi=100)
 
 
@@ -110,30 +135,27 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=problems.SPEED_SUITE)
     parser.add_argument("--cap", type=float, default=20, help="seconds for one call of a peer")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
+    parser.add_argument("--published", action="store_true", help="time DSPG() too")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     available = [peer for peer in options.peers if peers.installed(peer)]
     print("Peers missing:", ", ".join(peer for peer in PEERS if peer not in available) or "none")
 
-    columns, results = ("jdspg", "compile", "DSPG()", *PEERS), {}
-    timing.header(["case", *columns, "fastest peer / jdspg"])
+    columns, results = (*OURS, *["DSPG()"] * options.published, *PEERS), {}
+    timing.header(["case", *columns, "ratio, warm", "ratio, first call"])
     for name in options.cases:
         if (case := problems.load(name, options.data)) is None:
             timing.row(name, "data missing")
             continue
-        times = results[name] = measure(case, available, options.cap)
+        times = results[name] = measure(case, available, options.cap, options.published)
         cells = (times[c] if isinstance(times[c], str) else f"{times[c]:.3g}" for c in columns)
-        timing.row(name, *cells, f"{fastest_peer(times, options.cap) / times['jdspg']:.1f}")
+        timing.row(name, *cells, *(show(*ratio(times, column, options.cap)) for column in OURS))
 
-    rivals = {
-        "the fastest peer": [(fastest_peer(t, options.cap), t["jdspg"]) for t in results.values()],
-        "DSPG()": [
-            (t["DSPG()"], t["jdspg"]) for t in results.values() if t["DSPG()"] != "inaccurate"
-        ],
-    }
-    for rival, pairs in rivals.items():
-        mean = np.exp(np.mean([np.log(theirs / ours) for theirs, ours in pairs]))
-        print(f"\nGeometric mean against {rival}: {mean:.1f}x on {len(pairs)} cases")
+    for column in OURS:
+        values, bounds = zip(
+            *(ratio(t, column, options.cap) for t in results.values()), strict=True
+        )
+        print(f"\nGeometric mean, {column}: {show(np.exp(np.log(values).mean()), any(bounds))}")
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "speed.json").write_text(json.dumps(results, indent=1))
     draw(results, options.cap, options.out / "speed.png")

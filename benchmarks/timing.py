@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 
+CORES = os.cpu_count() or 1
+
 
 def parser(description: str, data: bool = False) -> argparse.ArgumentParser:
     """Every benchmark runs in float64, and says where."""
     jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__}, {os.cpu_count()} cores, {platform.machine()}", flush=True)
+    print(f"JAX {jax.__version__}, {CORES} cores, {platform.machine()}", flush=True)
     arguments = argparse.ArgumentParser(description=description)
     if data:
         arguments.add_argument(

@@ -45,7 +45,10 @@ def _loop(route: Route, data: Data, settings: Settings, before: Solution | None)
     problem = problem._replace(interrupt=settings.interrupt)
     done = jnp.int32(0) if before is None else before.iterations
     goal = Goal(settings.tol, settings.max_iter, settings.own_rule, jnp.bool(True))
-    point = _first_point(method, problem, settings.init if before is None else WarmStart.of(before))
+    if before is None:
+        point = _first_point(method, problem, settings.init)
+    else:
+        point = guess.choose(problem, from_user_point(problem, before.y, before.W))
     status = jnp.where(
         settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
     )

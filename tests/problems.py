@@ -1,11 +1,17 @@
 """Inputs shared between tests. Each new shape costs a compilation, so most have 10 variables."""
 
+import os
 import warnings
 
+import jax
 import numpy as np
 
 import jdspg
 from jdspg import Constraints
+
+FAST_COMPILING = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    FAST_COMPILING += " --xla_cpu_use_fusion_emitters=false"
 
 N = 10
 # Large enough for several tiles and threads in the kernels, and for float32 directions.

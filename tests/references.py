@@ -10,6 +10,8 @@ import numpy as np
 
 from benchmarks import judge
 
+from .problems import FAST_COMPILING
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -77,7 +79,9 @@ def relative_error(actual, expected):
     return np.linalg.norm(np.asarray(actual) - expected) / np.linalg.norm(expected)
 
 
-def start_script(name, *arguments, **environment):
+def start_script(name, *arguments, default_compiler=False, **environment):
+    if not default_compiler:
+        environment["XLA_FLAGS"] = FAST_COMPILING
     return subprocess.Popen(
         [sys.executable, "-m", f"tests.scripts.{name}", *map(str, arguments)],
         cwd=ROOT,

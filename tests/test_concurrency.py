@@ -7,7 +7,7 @@ from .references import assert_all_finish, start_script
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_batches_and_threads_do_not_hang(cores):
-    assert_all_finish(start_script("hammer", cores))
+    assert_all_finish(start_script("hammer", cores, default_compiler=True))
 
 
 def test_several_devices():
@@ -20,3 +20,7 @@ def test_two_processes():
         port = probe.getsockname()[1]
     loopback = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
     assert_all_finish(*(start_script("devices", port, rank, **loopback) for rank in range(2)))
+
+
+def test_ctrl_c_stops_the_work():
+    assert_all_finish(start_script("interrupt"))

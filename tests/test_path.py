@@ -23,7 +23,8 @@ def test_points_come_back_in_order_and_warm_starts_save_iterations():
     solutions = jdspg.path(SINGULAR, RHOS, penalize_diagonal=False)
     for k, rho in enumerate(RHOS):
         assert_certified(item(solutions, k), SINGULAR, rho)
-    assert solutions.iterations.sum() < 0.8 * sum(fit(SINGULAR, rho).iterations for rho in RHOS)
+    cold = sum(int(fit(SINGULAR, rho).iterations) for rho in RHOS)
+    assert int(solutions.iterations.sum()) < 0.8 * cold
 
 
 def test_a_failed_point_spoils_no_other():

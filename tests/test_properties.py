@@ -75,7 +75,7 @@ def test_scaling_equivariance(seed):
     S = np.outer(d, d)
     plain, scaled = fit(C, rho, zeros=zeros), fit(C * S, rho * S, zeros=zeros)
     assert_same((C, rho, zeros), scaled, np.asarray(scaled.precision) * S, 2 * np.log(d).sum())
-    assert not plain.converged or scaled.iterations <= 1.5 * int(plain.iterations) + 5
+    assert not plain.converged or int(scaled.iterations) <= 1.5 * int(plain.iterations) + 5
 
 
 @seeded

@@ -110,7 +110,7 @@ def test_constraints_can_be_an_argument_of_an_export():
 
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
     for expected in ("misses", "hits"):
-        assert_all_finish(start_script("cache", tmp_path, expected))
+        assert_all_finish(start_script("cache", tmp_path, expected, default_compiler=True))
 
 
 def test_arrays_on_meshes_and_devices():

@@ -76,13 +76,13 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
     """
     layout, slope = problem.layout, problem.penalty.slope(D)
     forbidden = jnp.isinf(slope)
-    cost, magnitude, drift, trace = layout.dots(
+    cost, magnitude, drift = layout.dots(
         D,
         problem.C + jnp.where(forbidden, 0, slope),
         abs(problem.C) * jnp.sign(D),
         jnp.where(forbidden, D, 0),
-        layout.on_diagonal.astype(D.dtype),
     )
+    trace = layout.sum(layout.diag(D))
     drift = jnp.sqrt(drift)
     if problem.rows is not None:
         drift += jnp.max(abs(problem.rows.apply(D)))

@@ -120,7 +120,7 @@ def _least_change(rows: Rows, target: Array) -> Array:
 class _Repair(NamedTuple):
     X: Array
     logdet: Array
-    index: Array  # of the next share
+    place: Array  # of the next share
 
 
 def _make_definite(
@@ -131,12 +131,12 @@ def _make_definite(
     start = (problem.eps * iterate.sensitivity > DOUBTFUL_NOISE).astype(jnp.int32)
 
     def attempt(old: _Repair) -> _Repair:
-        share = lax.dynamic_index_in_dim(shares, old.index, keepdims=False)
+        share = lax.dynamic_index_in_dim(shares, old.place, keepdims=False)
         blend = share * X + jnp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
-        return _Repair(blend, layout.logdet(blend), old.index + 1)
+        return _Repair(blend, layout.logdet(blend), old.place + 1)
 
     def unfinished(now: _Repair) -> Array:
-        return (now.index == start) | (repair & jnp.isinf(now.logdet) & (now.index < len(shares)))
+        return (now.place == start) | (repair & jnp.isinf(now.logdet) & (now.place < len(shares)))
 
     first = _Repair(layout.zeros_like(X), jnp.zeros_like(problem.mu), start)
     last = lax.while_loop(unfinished, attempt, first)

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     ahead: Point  # the point, carried on by momentum
     age: Array  # of the momentum
     proved: Array
-    count: Array
+    steps: Array
     kept: Array  # the variables that have not faded
 
 
@@ -81,4 +81,4 @@ def search(
 
     age, everything = jnp.zeros_like(problem.mu), jnp.ones(layout.n, bool)
     first = _State(point, point, age, jnp.bool(False), jnp.int32(0), everything)
-    return lax.while_loop(lambda state: ~state.proved & (state.count < steps), step, first).proved
+    return lax.while_loop(lambda state: ~state.proved & (state.steps < steps), step, first).proved

@@ -41,6 +41,9 @@ def _solve(
     """The solution u = (dy, V), or NaN if the residual stays above the tolerance."""
     n, eps = len(X), float(jnp.finfo(X.dtype).eps)
     layout = make_layout(route, n, X.dtype)
+    if constraints is None:
+        # Between the blocks of X the system falls apart, and no derivative reads its solution.
+        layout = layout.split(support)
     # Work with a unit diagonal, unit rows and a unit right-hand side, so that nothing underflows.
     root = layout.outer(jnp.sqrt(dense.diagonal(X)))
     unit, free = layout.pack(X) / root, layout.pack(support.astype(X.dtype)) == 0
@@ -49,7 +52,7 @@ def _solve(
         rows = Rows(constraints, layout, jnp.where(free, 0, root), row_scale).normalized()
         gram, row_scale = inverse_gram(rows, drop_dependent=True), rows.scale
     r = Point(right[0] * row_scale, jnp.where(free, layout.pack(right[1]) / root, 0))
-    size = jnp.maximum(jnp.max(abs(r.y), initial=0), jnp.max(abs(r.W)))
+    size = jnp.maximum(jnp.max(abs(r.y), initial=0), layout.largest(abs(r.W)))
     r = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), r)
 
     Z = layout.invert(unit)[1]
@@ -90,7 +93,7 @@ class _Step(NamedTuple):
     residual: Point
     direction: Point
     size: Array  # of the residual, squared, in the preconditioner's norm
-    count: Array
+    steps: Array
 
 
 class _Pass(NamedTuple):
@@ -132,20 +135,20 @@ def _restarted_cg(
             z = precondition(r)
             size = jnp.where(curvature > 0, inner(r, z), 0)
             direction = add(z, size / old.size, old.direction)
-            return _Step(add(old.u, length, old.direction), r, direction, size, old.count + 1)
+            return _Step(add(old.u, length, old.direction), r, direction, size, old.steps + 1)
 
-        end = lax.while_loop(lambda s: (s.size > enough) & (s.count < max_iter), step, this.start)
+        end = lax.while_loop(lambda s: (s.size > enough) & (s.steps < max_iter), step, this.start)
         r = add(right, -1.0, product(end.u, jnp.bool(False)))
         z = precondition(r)
         size = inner(r, z)
         worthwhile = this.coarse | (size < this.start.size / 4)
-        return _Pass(_Step(end.u, r, z, size, end.count), jnp.bool(False), worthwhile)
+        return _Pass(_Step(end.u, r, z, size, end.steps), jnp.bool(False), worthwhile)
 
     def unfinished(this: _Pass) -> Array:
         return (
-            (this.start.size > initial * aim**2) & (this.start.count < max_iter) & this.worthwhile
+            (this.start.size > initial * aim**2) & (this.start.steps < max_iter) & this.worthwhile
         )
 
     first = _Step(jax.tree.map(jnp.zeros_like, right), right, preconditioned, initial, jnp.int32(0))
     last = lax.while_loop(unfinished, one_pass, _Pass(first, coarse, jnp.bool(True))).start
-    return last.u, jnp.where(initial == 0, 0, jnp.sqrt(abs(last.size / initial))), last.count
+    return last.u, jnp.where(initial == 0, 0, jnp.sqrt(abs(last.size / initial))), last.steps

@@ -60,7 +60,7 @@ class Native(Layout):
         leaves, structure = jax.tree.flatten(tree)
         # With no operands XLA would lift the call out of its loop, and keep a copy of the zeros.
         anchors = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-        return structure.unflatten(self.invoke("zeros", leaves, *anchors))
+        return jax.tree.unflatten(structure, self.invoke("zeros", leaves, *anchors))
 
     def sums(self, *vectors: Array) -> list[Array]:
         return self.invoke("sums", self.numbers(len(vectors)), *vectors)

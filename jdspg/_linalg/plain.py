@@ -92,7 +92,8 @@ class Plain(Layout):
         return self.totals(*(A.astype(self.dtype) * B.astype(self.dtype) for B in others))
 
     def largest(self, packed: Array) -> Array:
-        return jnp.max(packed)
+        # XLA's maximum of a long vector can skip a NaN.
+        return jnp.where(jnp.isnan(packed).any(), jnp.nan, jnp.max(packed))
 
     def _factor(self, Z: Array) -> tuple[Array, Array]:
         L = lax.linalg.cholesky(self.unpack(Z), symmetrize_input=False)

@@ -147,7 +147,7 @@ def run(
 
     def resume(pause: Pause) -> Pause:
         state, threshold = pause.state, pause.threshold
-        inquiry = _next_inquiry(problem, state.iterations - iterations) + iterations
+        inquiry = ENDLESS if problem.rows is None else _next_inquiry(state.iterations, iterations)
 
         def unfinished(state: State) -> Array:
             promising = ~goal.own_rule & (state.iterate.stationarity < threshold)
@@ -175,10 +175,8 @@ def run(
     return Outcome(last.state.iterate, last.certificate, last.state.iterations, last.status)
 
 
-def _next_inquiry(problem: Problem, steps: Array) -> Array:
-    if problem.rows is None:
-        return jnp.int32(ENDLESS)
-    return jnp.maximum(FIRST_INQUIRY, 1 << (32 - lax.clz(steps)))
+def _next_inquiry(now: Array, start: Array) -> Array:
+    return start + jnp.maximum(FIRST_INQUIRY, 1 << (32 - lax.clz(now - start)))
 
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:

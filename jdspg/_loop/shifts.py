@@ -65,7 +65,7 @@ def _shifted(problem: Problem, shift: Array) -> Problem:
     return problem._replace(C=problem.C + problem.layout.from_diagonal(shift * _unit(problem)))
 
 
-def is_feasible(problem: Problem, iterate: Iterate) -> Array:
+def is_feasible(problem: Problem, iterate: Iterate, norm: Array | None = None) -> Array:
     """Whether Z is definite by more than rounding.
 
     In float32 that would rule out ordinary ill-conditioned data, so a factorisation is enough,
@@ -73,7 +73,8 @@ def is_feasible(problem: Problem, iterate: Iterate) -> Array:
     """
     if problem.eps >= dual.FLOAT32_EPS:
         return jnp.isfinite(iterate.value)
-    return jnp.isfinite(iterate.value) & (problem.eps * _norm(problem, iterate.X) < TRUST)
+    norm = _norm(problem, iterate.X) if norm is None else norm
+    return jnp.isfinite(iterate.value) & (problem.eps * norm < TRUST)
 
 
 class Entry(NamedTuple):
@@ -105,7 +106,7 @@ def _enter(problem: Problem, stage: Stage) -> Entry:
         size = _norm(problem, iterate.X)
         limit = jnp.where(first, problem.n / shift, MAX_GROWTH * norm)
         found = jnp.isfinite(iterate.value) & (size <= limit)
-        found &= (shift > 0) | is_feasible(problem, iterate)
+        found &= (shift > 0) | is_feasible(problem, iterate, size)
         return Entry(shift, iterate, found, trials + 1)
 
     start = Entry(stage.shift, previous, jnp.bool(False), jnp.int32(0))

@@ -117,7 +117,7 @@ class Penalty:
         """One number to order penalties by: the mean finite cost."""
         xp, costs = namespace(self), jax.tree.leaves(self)
         total = sum(xp.mean(xp.where(xp.isinf(cost), 0, cost)) for cost in costs)
-        share = sum(xp.mean(~xp.isinf(cost), dtype=total.dtype) for cost in costs)
+        share = sum(xp.mean(~xp.isinf(cost), dtype=cost.dtype) for cost in costs)
         return xp.where(share > 0, total / xp.maximum(share, 1e-30), np.inf)
 
     def faults(self, asymmetry: float) -> Iterator[tuple[Any, str]]:

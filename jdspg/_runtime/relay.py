@@ -70,10 +70,11 @@ def send(callback: Callable, report: Any) -> None:
     wide = [array.dtype if array.dtype.itemsize == 8 else None for array in arrays]
 
     def receive(*words: Any) -> None:
-        function, report = tree.unflatten(
+        values = [
             np.asarray(part)[()] if dtype is None else np.array(part).view(dtype)[..., 0][()]
             for part, dtype in zip(words, wide, strict=True)
-        )
+        ]
+        function, report = jax.tree.unflatten(tree, values)
         function(report)
 
     words = (

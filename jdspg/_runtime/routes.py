@@ -48,7 +48,9 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapped(*args: Any, pure_xla: bool = False) -> Any:
         leaves, tree = jax.tree.flatten(placement.replicated(args))
-        return _bind(lambda route, *flat: cached(route, *tree.unflatten(flat)), leaves, pure_xla)
+        return _bind(
+            lambda route, *flat: cached(route, *jax.tree.unflatten(tree, flat)), leaves, pure_xla
+        )
 
     return wrapped
 
@@ -82,10 +84,10 @@ class _Program:
 
 
 def _bind(function: Callable[..., Any], operands: Any, pure_xla: bool, batch: tuple = ()) -> Any:
-    likely, x64 = _likely(pure_xla), jax.config.jax_enable_x64
+    likely, x64 = _likely(pure_xla), jax.enable_x64.value
     jaxpr, shapes, types = placement.trace(functools.partial(function, likely), operands, batch)
     program = _Program(function, likely, jaxpr, types, pure_xla, x64, batch)
-    return jax.tree.structure(shapes).unflatten(_routed.bind(*operands, program=program))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _routed.bind(*operands, program=program))
 
 
 def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:

@@ -70,7 +70,8 @@ def run(data: Data, settings: Settings) -> Solution:
     results = _native.allocate(_results(data, settings))
 
     def report(count: int) -> None:
-        settings.callback(Progress(np.int32(count), *results[-1][count - 1]))
+        fields: list[Any] = [np.int32(count), *results[-1][count - 1]]
+        settings.callback(Progress(*fields))
 
     watch = None if settings.callback is None else report
     _native.fill("sweep", results, _operands(data, settings), watch)

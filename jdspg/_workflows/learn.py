@@ -156,7 +156,7 @@ def _descend(
             value = plan.loss(solution)
         return jnp.where(solution.converged, value, jnp.nan).astype(dtype), solution
 
-    def step(old: _Descent, index: Array) -> tuple[_Descent, tuple[Array, Array]]:
+    def step(old: _Descent, index: Any) -> tuple[_Descent, Any]:
         position = old.parameters.fast if looks_ahead else old.parameters
         (value, solution), slope = jax.value_and_grad(evaluate, has_aux=True)(position, old.init)
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
@@ -164,10 +164,11 @@ def _descend(
         best = sequences.choose(better, _Best(value, position, solution), old.best)
         init = sequences.choose(has_matrix(solution.status), WarmStart.of(solution), old.init)
 
-        def loss(position: Array) -> Array:
+        def loss(position: Array, obj_fn: Any = None) -> Array:
             return evaluate(position, init)[0]
 
         # Line searches read the first three, and optimisers that probe the Hessian the last.
+        # A line search hands that one on to `value_fn`.
         extras = {"value": value, "grad": slope, "value_fn": loss, "obj_fn": loss}
         with jax.numpy_dtype_promotion("standard"):  # optax's own arithmetic needs it
             update, state = optimizer.update(slope, old.state, old.parameters, **extras)

@@ -65,7 +65,8 @@ def checked_rhos(rhos: Any, n: int) -> Any:
     if rhos.ndim == 0 or len(rhos) == 0:
         raise ValueError(f"rhos must list at least one penalty, but its shape is {rhos.shape}")
     rhos = shaped_array("rhos", rhos, (len(rhos),), (len(rhos), n, n))
-    if not is_traced(rhos) and not (np.asarray(rhos) >= 0).all():
+    rhos = rhos if is_traced(rhos) else np.asarray(rhos)
+    if not is_traced(rhos) and not (rhos >= 0).all():
         raise ValueError("rhos must be non-negative, with no NaN")
     return rhos
 
@@ -94,7 +95,8 @@ class Trail(NamedTuple):
         y, W, X = self.last
         ahead = (level - self.level) / (self.level - self.level_before)
         line = y + ahead * (y - self.y_before), W + ahead * (W - self.W_before)
-        return WarmStart(*sequences.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W)), X)
+        y, W = sequences.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W))
+        return WarmStart(y, W, X)
 
     def extended(self, solution: Solution, level: Any) -> "Trail":
         moved = Trail(WarmStart.of(solution), level, self.last.y, self.last.W, self.level)
@@ -123,7 +125,7 @@ def _collect(data: Data, settings: Settings, penalties: Penalty) -> Solution:
     for index, solution in walk(data, settings, penalties):
         for stack, part in zip(results, jax.tree.leaves(solution), strict=True):
             stack[index] = part
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @jax.jit

@@ -101,9 +101,8 @@ class Base(EmpiricalCovariance):
         self.n_iter_, self.gap_ = int(solution.iterations), float(solution.gap)
         # scikit-learn's cost carries this constant. The last pair is that of the returned matrix.
         constant = 2 * len(C) * np.log(2 * np.pi)
-        self.costs_ = [
-            (float(s.objective + constant), float(s.gap)) for s in (*history[:-1], solution)
-        ]
+        steps: list[Any] = [*history[:-1], solution]
+        self.costs_ = [(float(s.objective + constant), float(s.gap)) for s in steps]
         if self.verbose:
             for iteration, (cost, gap) in enumerate(self.costs_, 1):
                 print(

@@ -18,11 +18,11 @@ assert not {"sklearn", "matplotlib", "tqdm", "pandas"} & set(sys.modules), "it i
 
 
 def loss(rho, C):
-    solution = jdspg.solve(C, rho)
+    solution = jdspg.solve(C, rho, method=jdspg.Tuned(pure_xla=C.shape[0] < 80))
     return solution.covariance.sum() + solution.precision.sum(), solution.converged
 
 
-for n in (96,):
+for n in (64, 96):  # one for each route
     batch = np.stack([cor(chain(100, n, 0.5, seed)) for seed in range(8)])
     run = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (None, 0)))
     (_, converged), expected = run(0.1, batch)

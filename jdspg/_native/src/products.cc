@@ -7,21 +7,85 @@
 
 namespace jdspg::kernels {
 
+namespace {
+
+// With a larger share of entries that are not zero, the BLAS's full product is faster.
+constexpr double sparse_share = 0.2;
+
+template <class T>
+struct Sparse {
+  std::vector<Index> starts{0};
+  std::vector<std::int32_t> rows;
+  std::vector<T> values;
+
+  // False if the matrix is too dense.
+  bool read(View<T> matrix) {
+    for (Index j = 0; j < matrix.columns; ++j) {
+      for (std::int32_t i = 0; i < matrix.rows; ++i) {
+        if (matrix(i, j) == 0) continue;
+        rows.push_back(i);
+        values.push_back(matrix(i, j));
+      }
+      starts.push_back(std::ssize(rows));
+      if (starts.back() > sparse_share * matrix.rows * (j + 32)) return false;
+    }
+    return true;
+  }
+
+  // result = A times this, for as many columns as `result` has.
+  void multiply(View<T> A, View<T> result) const {
+    vectorized([&] {
+      for (Index j = 0; j < result.columns; ++j) {
+        std::ranges::fill(result.column(j), 0);
+        add_combination(
+            result.column(j), starts[j + 1] - starts[j],
+            [&](Index k) { return A.column(rows[starts[j] + k]); },
+            [&](Index k) { return values[starts[j] + k]; });
+      }
+    });
+  }
+};
+
+// V = X V X. Each task takes a few rows through all the columns, and so keeps them in cache.
+template <class T>
+void sandwich(const Sparse<T>& X, View<T> V) {
+  const Index n = V.rows, height = 512 / sizeof(T);
+  const double operations = 2.0 * n * X.starts.back();
+  const Matrix<T> half(n, n);
+  mirror(V);
+  parallel_ranges(n, height, operations, [&](Index first, Index count) {
+    const Matrix<T> rows(count, n);
+    X.multiply(V.some_rows(first, count), rows);
+    copy_transposed(rows, half.some_columns(first, count));
+  });
+  parallel_ranges(n, height, operations, [&](Index first, Index count) {
+    X.multiply(half.some_rows(first, count), V.part(first, 0, count, first + count));
+  });
+}
+
+template <class T>
+void sandwich(View<T> X, View<T> V) {
+  const Index n = V.rows;
+  const Matrix<T> half(n, n);
+  multiply_symmetric(V, X, half);
+  parallel_ranges(n, strip_width<T>(n), 1.0 * n * n * n, [&](Index first, Index count) {
+    lapack::gemm(1, X.some_rows(first, n - first), 'N', half.some_columns(first, count), 'N', 0,
+                 V.part(first, first, n - first, count));
+  });
+}
+
+}  // namespace
+
 void congruence(const Call& call) {
   with_working_type(call.inputs.at(2), call.scalar<Flag>(4), [&]<class T, class Work>(T, Work) {
     const Layout layout(call);
     const auto result = layout.output<T>(call, 0);
     for (const Block& block : layout.blocks) {
-      const Index n = block.size();
       const auto X = block.unpack<Work>(layout.input<T>(call, 2));
       const auto V = block.unpack<Work>(layout.input<T>(call, 3));
-      const Matrix<Work> half(n, n);
       mirror(X);
-      multiply_symmetric(V, X, half);
-      parallel_ranges(n, strip_width<Work>(n), 1.0 * n * n * n, [&](Index first, Index count) {
-        lapack::gemm(1, X.some_rows(first, n - first), 'N', half.some_columns(first, count), 'N', 0,
-                     V.part(first, first, n - first, count));
-      });
+      Sparse<Work> sparse;
+      block.size() > 64 && sparse.read(X) ? sandwich(sparse, V) : sandwich<Work>(X, V);
       block.pack(V, result);
     }
   });

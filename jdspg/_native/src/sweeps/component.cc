@@ -12,8 +12,9 @@ namespace jdspg::sweeps {
 namespace {
 
 // Columns are solved to this share of the last sweep's typical change; in the first sweep, to these
-// tolerances. After a failure, all are this much tighter.
-constexpr double tolerance_share = 0.3, cold_tolerance = 0.01, warm_tolerance = 0.001,
+// tolerances. After a failure, all are this much tighter. A round tolerance would tie with
+// rounded data, and the last bit of C would then decide the path.
+constexpr double tolerance_share = 0.3, cold_tolerance = 0.00937, warm_tolerance = 0.001,
                  caution = 0.03;
 // Over-relaxation starts with the second sweep, and saves up to a third of them. If they are slow,
 // it is raised at this period.

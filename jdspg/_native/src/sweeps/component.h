@@ -19,6 +19,10 @@ class Component {
   // Starts from an earlier solution's blocks, in the user's units, unless they hold a NaN.
   void start_warm(View<double> W, View<double> precision, double mu);
 
+  bool is_warm() const { return warm_; }
+  // From the next start on: float64, tighter tolerances, and no over-relaxation at first.
+  void be_careful() { careful_ = true; }
+
   // One sweep, after which `effort` says how it went. `share` is the gap to aim at.
   void advance(double share, double max_work);
   const Effort& effort() const { return effort_; }

@@ -42,12 +42,16 @@ class Run {
   void operator()() {
     Ending ending = Ending::gave_way;
     if (start()) ending = iterate();
-    if (!usable_ || (sweeps_ == 0 && ending == Ending::gave_way)) {
-      pass_on_first_point();
-    } else {
+    const bool progressed = usable_ && (sweeps_ > 0 || ending != Ending::gave_way);
+    if (progressed || restore_warm_start()) {
       for_each_component([&](Component& component) {
-        ending == Ending::gave_way ? component.assemble(precision_) : void();
+        if (ending == Ending::gave_way) component.assemble(precision_);
         store(component, io_);
+      });
+    } else {
+      for_each_entry(io_.n * io_.n, [W = io_.W, X = io_.X](Index k) {
+        W.data[k] = std::numeric_limits<T>::quiet_NaN();
+        X.data[k] = 0;
       });
     }
     const T objective = static_cast<T>(precision_.mu * proof_.objective),
@@ -83,8 +87,10 @@ class Run {
       iteration_work_ += iteration_work(size);
     }
     components_.resize(groups.size());
-    parallel_for(std::ssize(groups), entries_ * 4,
-                 [&](Index k) { load(io_, std::move(groups[k]), precision_.mu, components_[k]); });
+    parallel_for(std::ssize(groups), entries_ * 4, [&](Index k) {
+      load(io_, std::move(groups[k]), components_[k].box);
+      start_from(io_, precision_.mu, components_[k]);
+    });
     return true;
   }
 
@@ -169,13 +175,15 @@ class Run {
     if (call_.check_in) call_.check_in(sweeps_);
   }
 
-  // With nothing better to offer, hand the loop the user's own start, or NaN for a cold one.
-  void pass_on_first_point() {
-    const bool warm = io_.first_W.rows;
-    for_each_entry(io_.n * io_.n, [warm, io = io_](Index k) {
-      io.W.data[k] = warm ? io.first_W.data[k] : std::numeric_limits<T>::quiet_NaN();
-      io.X.data[k] = warm ? io.first_X.data[k] : 0;
+  // With nothing better to offer, hand on the user's own start, fitted to this box. False if there
+  // is none; NaN in W then asks the loop for a cold one.
+  bool restore_warm_start() {
+    if (components_.empty() || !io_.first_W.rows) return false;
+    for_each_component([&](Component& component) {
+      component.be_careful();
+      start_from(io_, precision_.mu, component);
     });
+    return std::ranges::all_of(components_, &Component::is_warm);
   }
 
   const Call& call_;

@@ -91,8 +91,7 @@ Matrix<double> block_of(View<T> matrix, std::span<const std::int32_t> variables,
 
 // After `screen`, which leaves the symmetric part of -C in W.
 template <class T>
-void load(const Buffers<T>& io, std::vector<std::int32_t> variables, double mu, Component& to) {
-  Box& box = to.box;
+void load(const Buffers<T>& io, std::vector<std::int32_t> variables, Box& box) {
   box.variables = std::move(variables);
   box.C = block_of(io.W, box.variables, -1);
   box.positive.everywhere = *io.positive.data;
@@ -108,6 +107,11 @@ void load(const Buffers<T>& io, std::vector<std::int32_t> variables, double mu, 
     box.root.push_back(std::sqrt(io.variance(i)));
     box.scale.push_back(1 / box.root.back());
   }
+}
+
+template <class T>
+void start_from(const Buffers<T>& io, double mu, Component& to) {
+  const Box& box = to.box;
   const Index first = box.variables[0];
   if (!io.first_W.rows || std::isnan(io.first_W(first, first))) return to.start_cold();
   to.start_warm(block_of(io.first_W, box.variables), block_of(io.first_X, box.variables), mu);

@@ -1,0 +1,126 @@
+"""This checkout beside another one, such as the last release. Their processes take turns."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jdspg
+
+from . import fresh, gradients, problems, scaling, speed, timing
+
+Figures = dict[str, float]
+
+
+def solves(names: list[str], folder: Path | None) -> Figures:
+    figures = {}
+    for name in names:
+        if (case := problems.load(name, folder)) is not None:
+            data = jax.device_put((case.C, case.rho, case.zeros))
+            solve = functools.partial(speed.solve, *data)
+            accurate = speed.judge_of(case, solve)
+            figures[f"{name}, to 1e-6 (s)"] = speed.loosest(solve, accurate)[1]
+            figures[f"{name}, default `tol` (s)"] = timing.timed(solve, 1e-8, repeats=3, budget=2)[
+                0
+            ]
+    return figures
+
+
+def value_and_gradient(names: list[str], folder: Path | None) -> Figures:
+    figures, both = {}, jax.value_and_grad(gradients.loss, (0, 1))
+    for name in names:
+        if (case := problems.load(name, folder)) is not None:
+            data = jax.device_put((case.C, case.rho, case.zeros, gradients.weights(len(case.C))))
+            seconds, _ = timing.timed(timing.compiled(both, *data)[1], *data, repeats=3, budget=2)
+            figures[f"{name}, value and gradient (s)"] = seconds
+    return figures
+
+
+def compiling(*_: object) -> Figures:
+    jax.jit(lambda x: x + 1)(1.0)
+    return {
+        f"compiling `jit(solve)` at n = {n} (s)": timing.compiled(jdspg.solve, np.eye(n), 0.1)[0]
+        for n in (25, 400)
+    }
+
+
+def paths(_: list[str], folder: Path | None) -> Figures:
+    figures = {}
+    for name in ("stocks", "er"):
+        if (C := problems.real_covariance(name, folder)) is not None:
+            data = jax.device_put((C, jdspg.rho_grid(C, 20, ratio=0.05)))
+            _, path = timing.compiled(jdspg.path, *data)
+            figures[f"{name}, a path of 20 (s)"] = timing.timed(path, *data, repeats=3)[0]
+    return figures
+
+
+def batch(*_: object) -> Figures:
+    return {"1,000 problems of n = 20, to 1e-6 (s)": scaling.time_small_batch()}
+
+
+def memory(file: Path, rho: float, label: str) -> Figures:
+    return {f"{label}, peak memory (n x n matrices)": scaling.solve_from_disk(file, rho)}
+
+
+def under_load(_: list[str], folder: Path | None) -> Figures:
+    """The same solve alone, and beside a busy process for each core."""
+    figures = {}
+    for name in ("stocks-0.1", "ar1+zeros-400"):
+        if (case := problems.load(name, folder)) is None:
+            continue
+        solve = functools.partial(
+            speed.solve, *jax.device_put((case.C, case.rho, case.zeros)), 1e-8
+        )
+        alone = timing.timed(solve, repeats=4, budget=60)[0]
+        spin = "import time\nend = time.time() + 300\nwhile time.time() < end: pass"
+        others = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(timing.CORES)]
+        try:
+            busy = np.median([timing.timed(solve)[0] for _ in range(3)])
+        finally:
+            for process in others:
+                process.kill()
+        figures[f"{name}, time on a busy machine over time alone"] = busy / alone
+    return figures
+
+
+def compare(part: Callable, arguments: tuple, baseline: Path, rounds: int) -> None:
+    runs = [
+        [fresh.run(part, *arguments, checkout=c) for c in (None, baseline)] for _ in range(rounds)
+    ]
+    for label in runs[0][0]:
+        ours, theirs = np.min([[figures[label] for figures in pair] for pair in runs], axis=0)
+        timing.row(label, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}")
+
+
+def main() -> None:
+    parts = {
+        f.__name__: f for f in (compiling, solves, value_and_gradient, paths, batch, under_load)
+    }
+    parser = timing.parser(__doc__, data=True)
+    parser.add_argument("baseline", type=Path, help="the other checkout, with its kernels built")
+    parser.add_argument("--cases", nargs="+", default=problems.SPEED_SUITE)
+    parser.add_argument(
+        "--parts", nargs="+", default=[*parts, "memory"], choices=[*parts, "memory"]
+    )
+    parser.add_argument("--rounds", type=int, default=1, help="the best of so many is shown")
+    options = parser.parse_args()
+    baseline, folder = options.baseline.resolve(), options.data and options.data.resolve()
+    timing.header(["", "this", "baseline", "baseline / this"])
+    for name in options.parts:
+        if name in parts:
+            compare(parts[name], (options.cases, folder), baseline, options.rounds)
+            continue
+        for label in ("ar2-3000", "random+zeros-3000"):
+            with tempfile.TemporaryDirectory() as scratch:
+                case, file = problems.load(label), Path(scratch) / "case.npz"
+                scaling.save(case, file)
+                compare(memory, (file, case.rho, label), baseline, 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Ctrl-C during eager calls that would otherwise run for hours."""
+
+import signal
+import threading
+
+import jax
+import numpy as np
+
+import jdspg
+from jdspg import _native
+from tests.problems import chain, cor
+
+jax.config.update("jax_enable_x64", True)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # the parent may ignore it
+C = cor(chain(200, 120, 0.9))
+
+
+def is_stopped(function):
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    try:
+        function()
+    except KeyboardInterrupt:
+        return True
+    return False
+
+
+def solve(max_iter):
+    """Steps so short that the method neither converges nor stalls."""
+    slow = jdspg.DSPG(alpha_min=1e-9, alpha_0=1e-9, alpha_max=1e-9)
+    return jdspg.solve(C, 0.1, method=slow, tol=1e-8, max_iter=max_iter)
+
+
+for loaded in (True, False):
+    if not loaded:
+        _native.is_loaded = lambda: False  # the question is then put through a callback
+        jax.clear_caches()
+    solve(1)
+    assert is_stopped(lambda: solve(10**9))
+    # The device runs one program after another, so this returns only if that one has ended.
+    assert solve(2).iterations == 2
+    for array in jax.live_arrays():
+        array.block_until_ready()
+
+seen = []
+assert is_stopped(
+    lambda: jdspg.path(C, np.tile([0.1, 0.01], 5000), max_iter=3, callback=seen.append)
+)
+assert len(seen) < 5000
+print("finished")
