@@ -72,18 +72,24 @@ def first_call(C: np.ndarray, rho: float, zeros: np.ndarray | None, tol: float) 
     return timing.timed(lambda: jdspg.solve(C, rho, zeros=zeros, tol=tol))[0]
 
 
-def measure(case: problems.Case, available: list[str], cap: float, published: bool) -> dict:
+def measure(
+    case: problems.Case, available: list[str], cap: float, published: bool, race: bool
+) -> dict:
     data = jax.device_put((case.C, case.rho, case.zeros))
     default = functools.partial(solve, *data)
     accurate = judge_of(case, default)
     tol, warm = loosest(default, accurate)
     times = {"warm": warm, "first call": fresh.run(first_call, case.C, case.rho, case.zeros, tol)}
+    limit = cap
     for peer in PEERS:
-        attempt = functools.partial(peers.run, peer, case.C, [case.rho], case.zeros, cap=cap)
+        attempt = functools.partial(peers.run, peer, case.C, [case.rho], case.zeros, cap=limit)
         tolerances = TOLERANCES[:1] if peer == "pyhuge" else TOLERANCES
-        times[peer] = (
+        outcome = (
             time_to_accuracy(attempt, accurate, tolerances) if peer in available else "missing"
         )
+        times[peer] = "slower" if outcome == "over cap" and limit < cap else outcome
+        if race and not isinstance(outcome, str):
+            limit = outcome
     if published:
         _, paper = timing.compiled(
             lambda C, r, z, eps: jdspg.solve(C, r, zeros=z, method=jdspg.DSPG(epsilon=eps)),
@@ -136,6 +142,7 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=20, help="seconds for one call of a peer")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--published", action="store_true", help="time DSPG() too")
+    parser.add_argument("--race", action="store_true", help="cap each peer at the best so far")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     available = [peer for peer in options.peers if peers.installed(peer)]
@@ -147,7 +154,9 @@ def main() -> None:
         if (case := problems.load(name, options.data)) is None:
             timing.row(name, "data missing")
             continue
-        times = results[name] = measure(case, available, options.cap, options.published)
+        times = results[name] = measure(
+            case, available, options.cap, options.published, options.race
+        )
         cells = (times[c] if isinstance(times[c], str) else f"{times[c]:.3g}" for c in columns)
         timing.row(name, *cells, *(show(*ratio(times, column, options.cap)) for column in OURS))
 

@@ -1,11 +1,14 @@
 """Making Ctrl-C stop compiled code, which would otherwise run on in the background.
 
 An eager call gives its program a number, and the program asks at each iteration whether that number
-has been interrupted.
+has been interrupted. XLA runs some programs, such as those with callbacks, without returning to
+Python, so the call is made from another thread while the main one listens for signals.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +22,17 @@ from .routes import Route, routed
 Result = TypeVar("Result")
 
 _ANSWER = jax.ShapeDtypeStruct((), bool)
+# The settings that a `with` block gives to one thread alone, and that bear on a solve.
+_LOCAL_SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_nans,
+    jax.debug_infs,
+    jax.log_compiles,
+)
 _numbers = itertools.count()
 _interrupted: set[int] = set()
 
@@ -31,16 +45,29 @@ def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
     if is_staged() or is_traced(arguments) or (cached and not by_kernel):
         return run(None)
     number = np.int32(next(_numbers) % (2**31 - 1) + 1)
+    contexts = [setting(setting.value) for setting in _LOCAL_SETTINGS]
+    mesh, op_by_op = jax.sharding.get_mesh(), jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+    def work() -> Result:
+        with contextlib.ExitStack() as stack:
+            for context in (*contexts, jax.disable_jit(op_by_op)):
+                stack.enter_context(context)
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
+            result = jax.block_until_ready(run(number))
+            jax.effects_barrier()
+            return result
+
+    worker = ThreadPoolExecutor(1)
     try:
-        return jax.block_until_ready(run(number))
-    except BaseException as error:
+        return worker.submit(work).result()
+    except BaseException:
         _interrupted.add(int(number))
         if _native.is_loaded():
             _native.run("interrupt", [], number)
-        # When the signal lands in a callback, JAX wraps it.
-        if isinstance(error, jax.errors.JaxRuntimeError) and "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
         raise
+    finally:
+        worker.shutdown(wait=False)
 
 
 @routed

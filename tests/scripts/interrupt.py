@@ -1,5 +1,6 @@
 """Ctrl-C during eager calls that would otherwise run for hours."""
 
+import os
 import signal
 import threading
 
@@ -16,7 +17,7 @@ C = cor(chain(200, 120, 0.9))
 
 
 def is_stopped(function):
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    timer = threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
     timer.start()
     try:
         function()
@@ -37,10 +38,8 @@ for loaded in (True, False):
         jax.clear_caches()
     solve(1)
     assert is_stopped(lambda: solve(10**9))
-    # The device runs one program after another, so this returns only if that one has ended.
-    assert solve(2).iterations == 2
-    for array in jax.live_arrays():
-        array.block_until_ready()
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        thread.join()  # the one that waits for the program ends only when that has
 
 seen = []
 assert is_stopped(
