@@ -107,8 +107,13 @@ def ratio(times: dict, column: str, cap: float) -> tuple[float, bool]:
     return fastest / times[column], fastest >= cap
 
 
+def mean(ratios: list[tuple[float, bool]]) -> tuple[float, bool]:
+    values, bounds = zip(*ratios, strict=True)
+    return np.exp(np.log(values).mean()), any(bounds)
+
+
 def show(value: float, is_bound: bool) -> str:
-    return f"{'>= ' * is_bound}{value:.1f}x"
+    return "\N{GREATER-THAN OR EQUAL TO} " * is_bound + f"{value:.1f}x"
 
 
 def draw(results: dict, cap: float, file: Path) -> None:
@@ -121,14 +126,12 @@ def draw(results: dict, cap: float, file: Path) -> None:
         bars = ax.barh(list(results), values - 1, left=1, color=np.where(values < 1, "C3", "C0"))
         ax.bar_label(
             bars,
-            [show(*pair).replace(">=", "\N{GREATER-THAN OR EQUAL TO}") for pair in ratios],
+            [show(*pair) for pair in ratios],
             padding=3,
         )
         ax.axvline(1, color="black", linewidth=0.8)
         ax.set(xscale="log", xlabel="fastest peer's time over jdspg's, to 1e-6 accuracy")
-        ax.set_title(
-            f"{column.capitalize()}: {np.exp(np.log(values).mean()):.1f}x in geometric mean"
-        )
+        ax.set_title(f"{column.capitalize()}: {show(*mean(ratios))} in geometric mean")
     top = max(ratio(times, "warm", cap)[0] for times in results.values())
     axes[0].set_xlim(right=2.5 * top)
     axes[0].xaxis.set_major_formatter("{x:g}x")
@@ -161,10 +164,8 @@ def main() -> None:
         timing.row(name, *cells, *(show(*ratio(times, column, options.cap)) for column in OURS))
 
     for column in OURS:
-        values, bounds = zip(
-            *(ratio(t, column, options.cap) for t in results.values()), strict=True
-        )
-        print(f"\nGeometric mean, {column}: {show(np.exp(np.log(values).mean()), any(bounds))}")
+        ratios = [ratio(times, column, options.cap) for times in results.values()]
+        print(f"\nGeometric mean, {column}: {show(*mean(ratios))}")
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "speed.json").write_text(json.dumps(results, indent=1))
     draw(results, options.cap, options.out / "speed.png")

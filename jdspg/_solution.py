@@ -65,7 +65,7 @@ class Solution:
         dual_objective: g(y, W), a lower bound on the optimum.
         gap: `objective - dual_objective`.
         violation: max |A(X) - b|.
-        iterations: Steps taken, including those spent finding a feasible start.
+        iterations: Sweeps and steps, including those spent finding a feasible start.
         status: Compares equal to a member of `Status`.
     """
 

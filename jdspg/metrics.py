@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import real_array, shaped_array
+from ._arrays import float_dtype, real_array, shaped_array
 from ._linalg import dense
 from ._linalg.plain import matmul
 
@@ -53,5 +53,5 @@ def _pair(truth: Any, estimate: Any) -> tuple[Array, Array]:
     P = real_array("truth", truth)
     square = P.shape[:1] * 2 or (1, 1)
     P, X = shaped_array("truth", P, square), shaped_array("estimate", estimate, square)
-    dtype = jnp.result_type(P, X, float)
+    dtype = max(float_dtype(P), float_dtype(X))
     return jnp.asarray(P, dtype), jnp.asarray(X, dtype)

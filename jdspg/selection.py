@@ -1,7 +1,7 @@
 """Choosing rho: by EBIC, by cross-validation, or by stability (StARS).
 
 Each takes `rhos` as `path` does (by default `rho_grid(C)`), a `mesh` to spread the work over, and
-any keyword of `solve`. They run compiled paths from Python, so they cannot be traced themselves.
+any keyword of `solve`. They run their paths from Python, so they cannot be traced themselves.
 
 A penalty at which any solve fails has a NaN score, a status and a warning, and is never chosen. A
 choice at either end of the scored grid warns with `GridEdgeWarning`.

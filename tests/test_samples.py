@@ -33,6 +33,8 @@ def test_rank_correlation_with_ties():
 
 
 def test_pairwise_matches_pandas():
+    traced = jax.jit(lambda x: covariance(x, missing="pairwise"))(FRAME.to_numpy())
+    assert_allclose(traced, covariance(FRAME, missing="pairwise"))
     counts = FRAME.notna().T.astype(int) @ FRAME.notna().astype(int)
     assert_allclose(
         covariance(FRAME, missing="pairwise"), FRAME.cov() * (counts - 1) / counts, rtol=1e-6

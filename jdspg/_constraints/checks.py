@@ -34,7 +34,10 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
         if form.size not in (None, n):
             raise ValueError(f"constraints: A is for {form.size} variables, but C has {n}")
         k, i, j = (
-            cast(index, int) if not index.size else index for index in (form.k, form.i, form.j)
+            cast(index, jax.dtypes.canonicalize_dtype(int))
+            if is_traced(index)
+            else np.asarray(index, int)
+            for index in (form.k, form.i, form.j)
         )
         form = Triplets(k, i, j, cast(form.values, dtype), form.fixes_entries)
     elif isinstance(form, Function):

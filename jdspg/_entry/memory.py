@@ -11,7 +11,7 @@ import numpy as np
 from .._constraints.public import Constraints
 from .._linalg.layout import MAX_VARIABLES
 
-# The peak of the loop in n x n matrices, input and output included; see docs/benchmarks.md.
+# Room for the peak of the loop on either route, in n x n matrices, input and output included.
 LOOP_MATRICES, CONSTRAINT_MATRICES = 17, 12
 # A solution holds X and W.
 MATRICES_PER_POINT = 2

@@ -32,7 +32,9 @@ COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """The default method. It stops on the duality gap and does not depend on units.
+    """The default method: column sweeps, then a preconditioned loop if work is left.
+
+    It stops on the duality gap and does not depend on units.
 
     Attributes:
         pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in

@@ -60,7 +60,7 @@ def covariance(
         refuse(~present.all(axis=0), "contains NaN; drop those rows, or pass missing='pairwise'")
     if rank:
         data = xp.where(present, _ranks(xp.where(present, data, xp.inf)), xp.nan).astype(data.dtype)
-    centre = rank or not assume_centered
+    centre = float(rank or not assume_centered)
     if missing == "pairwise":
         seen = present.astype(data.dtype)
         refuse(~present.any(axis=0), "is empty")

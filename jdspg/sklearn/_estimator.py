@@ -16,7 +16,7 @@ class GraphicalLasso(Base):
         alpha: The penalty: a scalar or a symmetric (n, n) matrix. The diagonal is never penalised.
         covariance: "precomputed" takes the argument of `fit` to be the covariance.
         tol: The duality gap to reach. The solver goes on to n tol^2 where that is smaller.
-        max_iter: The most iterations. They cost less than scikit-learn's; the default is higher.
+        max_iter: The most sweeps and iterations of the loop together.
         verbose: Print the cost and the gap of each iteration.
         assume_centered: Take the mean to be zero.
         zeros, constraints: As in `jdspg.solve`.
