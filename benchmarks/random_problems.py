@@ -6,10 +6,14 @@ import numpy as np
 
 import jdspg
 
-from . import judge
+from . import judge, stiff
 
 SIZES = (4, 12, 30)
 FORMS = ("none", "none", "none", "zeros", "zeros", "dense", "sparse", "entries")
+KINDS = ("spectrum", "chain", "factors", "pairwise")
+FAMILIES = ("lasso", "toeplitz", "banded", "coloured", "refit", "completion", "row sums", "rows")
+# The sizes of the families' problems, and the share of each.
+FAMILY_SIZES = {30: 0.6, 100: 0.32, 300: 0.08}
 
 
 class Problem(NamedTuple):
@@ -23,6 +27,7 @@ class Problem(NamedTuple):
     b: np.ndarray | None
     units: np.ndarray  # each variable's scale
     label: str
+    dtype: type = np.float64
 
     @property
     def R(self) -> np.ndarray:
@@ -34,7 +39,16 @@ class Problem(NamedTuple):
         rows = (None, None) if self.A is None else (self.A / scale, self.b / self.mu)
         return self.C / scale, self.R / scale, *rows
 
+    def rounded(self, dtype: type) -> "Problem":
+        """With every number one that `dtype` holds."""
+        numbers = {name: getattr(self, name) for name in ("C", "rho", "mu", "A", "b")}
+        held = {
+            name: np.float64(dtype(value)) for name, value in numbers.items() if value is not None
+        }
+        return self._replace(**held, dtype=dtype)
+
     def solve(self, **options: object) -> jdspg.Solution:
+        plain = self.form == "none" and not np.ndim(self.rho)
         constraints = None
         if self.form == "entries":
             k, i, j = np.nonzero(self.A)
@@ -42,18 +56,18 @@ class Problem(NamedTuple):
         elif self.A is not None:
             constraints = jdspg.Constraints.dense(self.A, self.b)
         return jdspg.solve(
-            self.C,
-            np.broadcast_to(self.rho, self.C.shape),
+            self.C.astype(self.dtype),
+            self.rho if plain else np.broadcast_to(self.rho, self.C.shape),
             mu=self.mu,
             penalize_diagonal=self.penalize_diagonal,
-            zeros=self.zeros,
+            zeros=None if plain else self.zeros,
             constraints=constraints,
             **options,
         )
 
 
-def correlation(rng: np.random.Generator, n: int) -> tuple[np.ndarray, str]:
-    kind = rng.choice(["spectrum", "chain", "factors", "pairwise"])
+def correlation(rng: np.random.Generator, n: int, kinds: tuple = KINDS) -> tuple[np.ndarray, str]:
+    kind = rng.choice(kinds)
     if kind == "spectrum":
         root = np.linalg.qr(rng.standard_normal((n, n)))[0] * np.logspace(0, -rng.uniform(0, 3), n)
     elif kind == "factors":
@@ -116,3 +130,44 @@ def draw(seed: int) -> Problem:
     rho = rho * (scale if np.ndim(rho) else scale[0, 0])
     label = f"n {n}, {label}, rho {level:.1e}, {form}"
     return Problem(C * scale, rho, mu, rng.random() < 0.4, zeros, form, A, b, units, label)
+
+
+def draw_from_family(seed: int) -> tuple[stiff.Problem, float, str]:
+    """An ill-conditioned problem; the largest least eigenvalue of a feasible Z; and a label.
+
+    All are feasible. Only a refit can be unbounded: its margin is that of its worst clique.
+    """
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice(list(FAMILY_SIZES), p=list(FAMILY_SIZES.values())))
+    family, (C, label) = rng.choice(FAMILIES), correlation(rng, n, KINDS[:3])
+    rho, margin = 10 ** rng.uniform(-3, -0.5), np.inf
+    if family in ("toeplitz", "banded"):
+        rho *= rng.random() < 0.5
+        problem = stiff.toeplitz(C, rho, 3 if family == "banded" else None)
+    elif family == "coloured":
+        chosen = rng.choice(n * (n - 1) // 2, 4 * n, replace=False)
+        rows, columns = (index[chosen] for index in np.triu_indices(n, 1))
+        zeros = ~np.eye(n, dtype=bool)
+        zeros[rows, columns] = zeros[columns, rows] = False
+        colours = rng.integers(2, n)
+        # Each edge is tied to the one before it in its colour, or to the first.
+        other = np.arange(4 * n) % colours if rng.random() < 0.5 else np.arange(4 * n) - colours
+        other = np.where(other < 0, np.arange(4 * n), other)
+        problem = stiff.Problem(
+            C, rho, zeros, stiff.ties(rows, columns, rows[other], columns[other])
+        )
+    elif family == "refit":
+        band, rho = rng.integers(1, 12), 0
+        problem, cliques = stiff.refit(C, band), (slice(i, i + band + 1) for i in range(n - band))
+        margin = min(np.linalg.eigvalsh(C[clique, clique])[0] for clique in cliques)
+    elif family == "completion":
+        r, rho = 1 - 10 ** rng.uniform(-3, -0.5), 0
+        problem, label = stiff.completion(n, r, 6 * n, seed), f"r {r:.4f}"
+    elif family == "row sums":
+        problem = stiff.row_sums(C, rho, 10 ** rng.uniform(-2, 0))
+    elif family == "rows":
+        problem = stiff.random_rows(n, n * n // 10, rho, seed)._replace(C=C)
+    else:
+        zeros = np.triu(rng.random((n, n)) < rng.random(), 1)
+        problem = stiff.Problem(C, rho, zeros | zeros.T if rng.random() < 0.5 else None)
+    return problem, margin, f"n {n}, {label}, rho {rho:.1e}, {family}"

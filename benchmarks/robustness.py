@@ -3,6 +3,7 @@
 import argparse
 import collections
 import warnings
+from typing import NamedTuple
 
 import cvxpy as cp
 import jax
@@ -11,25 +12,32 @@ from sklearn.covariance import graphical_lasso
 
 import jdspg
 
-from . import judge
-from .random_problems import Problem, draw
+from . import judge, timing
+from .random_problems import Problem, draw, draw_from_family
 
 # CVXPY resolves an eigenvalue margin to about this. Below it, a problem counts as having none.
-MARGIN = 1e-7
+MARGIN = {np.float64: 1e-7, np.float32: 1e-5}
+# The default tolerance, and as much again for the rounding of these checks.
+TOL = {np.float64: 2e-8, np.float32: 2e-5}
+# Of each so many seeds, one is in float32, and one is from the ill-conditioned families.
+FLOAT32_PERIOD, FAMILY_PERIOD = 4, 3
 
 
 def certified(problem: Problem, solution: jdspg.Solution) -> bool:
     C, R, mu, A, b = problem.C, problem.R, problem.mu, problem.A, problem.b
-    X, n = np.asarray(solution.precision), len(C)
+    X, n, tol = np.asarray(solution.precision, float), len(C), TOL[problem.dtype]
     gap = judge.primal(C, R, X, mu) - judge.dual(C, R, solution.W, mu, A, b, solution.y)
     if A is not None:
         d = np.sqrt(np.diag(X))
-        if (abs(np.tensordot(A, X, 2) - b) > 1e-7 * np.tensordot(abs(A), np.outer(d, d), 2)).any():
+        size = np.tensordot(abs(A), np.outer(d, d), 2)
+        if (abs(np.tensordot(A, X, 2) - b) > 5 * tol * size).any():
             return False
-    return abs(gap) <= 2e-8 * n * mu  # the tolerance, and as much again for this check's rounding
+    return abs(gap) <= tol * n * mu
 
 
-def truth(C: np.ndarray, R: np.ndarray, A: np.ndarray | None, b: np.ndarray | None) -> str:
+def truth(
+    C: np.ndarray, R: np.ndarray, A: np.ndarray | None, b: np.ndarray | None, margin: float = 1e-7
+) -> str:
     """Solvable if a definite X is feasible for (P), and a definite Z for (D). In natural units."""
     n = len(C)
     finite = np.isfinite(R)
@@ -41,7 +49,7 @@ def truth(C: np.ndarray, R: np.ndarray, A: np.ndarray | None, b: np.ndarray | No
 
     def has_margin(M: cp.Expression, rules: list) -> bool:
         program = cp.Problem(cp.Maximize(t), [M >> t * np.eye(n), t <= 1, *rules])
-        return program.solve(cp.CLARABEL) > MARGIN
+        return program.solve(cp.CLARABEL) > margin
 
     Z = C + W
     if A is not None:
@@ -66,6 +74,36 @@ def scikit_learn(problem: Problem, solution: jdspg.Solution) -> str:
     return "right" if value - best <= 1e-4 * len(X) else "returns a wrong matrix"
 
 
+class Result(NamedTuple):
+    truth: str
+    proved: bool
+    solution: jdspg.Solution
+    label: str
+
+
+def general(seed: int, dtype: type, peer: collections.Counter) -> Result:
+    exact = draw(seed)
+    problem = exact.rounded(dtype)
+    solution = problem.solve()
+    proved = bool(solution.converged) and certified(problem, solution)
+    plain = problem.form == "none" and not (np.ndim(problem.rho) or problem.penalize_diagonal)
+    if plain and proved and dtype is np.float64:
+        peer[scikit_learn(problem, solution)] += 1
+    kind = "solvable" if proved else truth(*exact.in_natural_units(), MARGIN[dtype])
+    return Result(kind, proved, solution, problem.label)
+
+
+def from_family(seed: int, dtype: type) -> Result:
+    problem, margin, label = draw_from_family(seed)
+    problem = problem.rounded(dtype)
+    solution = problem.solve()
+    proved = bool(solution.converged) and problem.gap(solution) <= TOL[dtype]
+    proved = proved and problem.violation(solution.precision) <= 5 * TOL[dtype]
+    return Result(
+        "solvable" if proved or margin > MARGIN[dtype] else "unbounded", proved, solution, label
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000)
@@ -74,35 +112,23 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
 
-    table: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+    table: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
     iterations, peer = collections.defaultdict(list), collections.Counter()
     for seed in range(options.seed, options.seed + options.count):
-        problem = draw(seed)
-        solution = problem.solve()
-        status = jdspg.Status(int(solution.status)).name
-        if status == "CONVERGED" and certified(problem, solution):
-            kind = "solvable"
-        else:
-            kind, status = (
-                truth(*problem.in_natural_units()),
-                status.replace("CONVERGED", "FALSELY CONVERGED"),
-            )
-        table[kind][status] += 1
-        iterations[kind].append(int(solution.iterations))
-        if status != {"solvable": "CONVERGED"}.get(kind, kind.upper()):
-            print(
-                f"seed {seed} ({problem.label}): {kind}, {status} at {iterations[kind][-1]}",
-                flush=True,
-            )
-        plain = problem.form == "none" and not (np.ndim(problem.rho) or problem.penalize_diagonal)
-        if plain and status == "CONVERGED":
-            peer[scikit_learn(problem, solution)] += 1
+        dtype = np.float64 if seed % FLOAT32_PERIOD else np.float32
+        result = general(seed, dtype, peer) if seed % FAMILY_PERIOD else from_family(seed, dtype)
+        status, key = jdspg.Status(int(result.solution.status)).name, (dtype.__name__, result.truth)
+        status = status if result.proved else status.replace("CONVERGED", "FALSELY CONVERGED")
+        table[key][status] += 1
+        iterations[key].append(spent := int(result.solution.iterations))
+        if status != {"solvable": "CONVERGED"}.get(result.truth, result.truth.upper()):
+            print(f"seed {seed} ({result.label}): {' '.join(key)}, {status} at {spent}", flush=True)
 
-    print("\n| truth | problems | statuses | median iterations | most |\n" + "| --- " * 5 + "|")
-    for kind, counts in table.items():
+    timing.header(["dtype", "truth", "problems", "statuses", "median iterations", "most"])
+    for key, counts in sorted(table.items(), reverse=True):
         statuses = ", ".join(f"{count} `{status}`" for status, count in counts.most_common())
-        spent = iterations[kind]
-        print(f"| {kind} | {counts.total()} | {statuses} | {np.median(spent):.0f} | {max(spent)} |")
+        spent = iterations[key]
+        timing.row(*key, counts.total(), statuses, f"{np.median(spent):.0f}", max(spent))
     print(f"\nscikit-learn, on the {peer.total()} solved problems it can state: {dict(peer)}")
 
 

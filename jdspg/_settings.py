@@ -27,8 +27,13 @@ class Settings(NamedTuple):
     max_iter: Any
     init: WarmStart | None
     derivative: Derivative
+    derivative_aim: Any  # becomes `aim` when the solve is differentiated
     callback: Any = None
     aim: Any = None  # a tighter tolerance to go on to, if it can be reached
     patient: Any = False  # a caller that fits once would rather sweep on than compile the loop
     interrupt: Any = None  # see `_runtime/interrupts.py`
     valid: Any = True  # False if a traced argument has a bad value
+
+    @property
+    def goal(self) -> Any:
+        return self.tol if self.aim is None else self.aim

@@ -5,6 +5,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -36,6 +37,14 @@ class Status(enum.IntEnum):
 def has_matrix(status: Array) -> Array:
     """Whether a solve with this status returns a definite matrix, not NaN."""
     return status <= Status.STALLED.value
+
+
+def first_of(*cases: tuple[Array, int]) -> Array:
+    """The status of the first case that holds, or `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, int(value), status)
+    return status
 
 
 class ConvergenceWarning(UserWarning):

@@ -15,11 +15,14 @@ SUSPICIOUS_SIZE = 10.0
 # When this many iterations have found no feasible dual point, it is enough to show that one would
 # be this much larger than the present y.
 LONG_SEARCH, BEYOND_REACH = 1000, 100.0
+# No feasible Z has an eigenvalue margin above the cost of a unit direction. A margin below the
+# first bound counts as none; so does one below the second, once the search stops converging.
+NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
 
 
 def _vast(problem: Problem) -> float:
     """A problem counts as unsolvable when any solution must be this much larger than its data."""
-    return max(problem.eps**-0.5, 1e5)
+    return max(problem.resolution**-0.5, 1e5)
 
 
 def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
@@ -30,8 +33,8 @@ def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
     """
     layout, (y, W) = problem.layout, iterate.point
     bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
-    K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.eps * jnp.sum(abs(y))
-    gain, rounding = jnp.sum(problem.b * y), 8 * problem.eps * jnp.sum(abs(problem.b * y))
+    K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.resolution * jnp.sum(abs(y))
+    gain, rounding = jnp.sum(problem.b * y), 8 * problem.resolution * jnp.sum(abs(problem.b * y))
     loss = jnp.where(gain + rounding < 0, -gain / problem.size, 0)
     trace = jnp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
     return (gain - rounding) / (K * problem.size), trace / (K + loss)
@@ -57,7 +60,7 @@ def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> 
     start = Point(scale * y, cone.project(scale * (problem.C + W)))
 
     def proves(point: Point, D: Array) -> Array:
-        K = jnp.sqrt(problem.layout.dot(D, D)) + problem.eps * jnp.sum(abs(point.y))
+        K = jnp.sqrt(problem.layout.dot(D, D)) + problem.resolution * jnp.sum(abs(point.y))
         return jnp.sum(problem.b * point.y) > _vast(problem) * K * size
 
     return lax.cond(
@@ -87,9 +90,21 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
     if problem.rows is not None:
         drift += jnp.max(abs(problem.rows.apply(D)))
     strict = (
-        cost + 8 * problem.eps * magnitude + drift * (_vast(problem) if vast is None else vast) < 0
+        cost
+        + 8 * problem.resolution * magnitude
+        + drift * (_vast(problem) if vast is None else vast)
+        < 0
     )
     return strict, cost / trace, drift / trace
+
+
+def no_margin(problem: Problem, margin: Array, converging: Array) -> Array:
+    """Whether so low a bound on the smallest eigenvalue of every feasible Z rules them all out."""
+    bound = jnp.where(converging, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
+    # A penalty too small for this dtype to resolve may well bound the problem.
+    reach = problem.penalty.reach(-problem.C)
+    faint = problem.layout.total(jnp.where(reach < problem.resolution**0.5, reach, 0)) > 0
+    return (margin < bound) & ~faint
 
 
 def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array:
@@ -99,7 +114,7 @@ def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array
 
     def proves(_: Point, D: Array) -> Array:
         strict, cost, _drift = descent(problem, D, vast)
-        return strict & (cost < -(problem.eps**0.5))
+        return strict & (cost < -(problem.resolution**0.5))
 
     steps = jnp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
     return separation.search(problem, point, False, steps, proves)

@@ -14,14 +14,13 @@ from jax import Array, lax
 
 from .._problem import dual
 from .._problem.dual import Iterate
-from .._problem.rows import Rows
-from .._problem.scaled import Problem
+from .._problem.scaled import Problem, point_as_returned, precision_as_returned
+from .primal import sparse_primal
 
 # Shares of X's off-diagonal part to keep, tried in turn if zeroing entries left it indefinite.
 SHRINKAGE = (1.0, 0.999, 0.98, 0.8, 0.5, 0.0)
 # With this much rounding in g, a Cholesky factor no longer shows that X itself is definite.
 DOUBTFUL_NOISE = 0.1
-MAX_CORRECTION_STEPS = 200
 # A gap must survive recomputation from the definitions in float64, to this much per variable.
 REPRODUCIBLE_GAP = 1e-8
 FLOAT64_EPS = float(jnp.finfo(jnp.float64).eps)
@@ -35,7 +34,12 @@ class Certificate(NamedTuple):
     residual: Array  # A(X) - b
     violation: Array  # the largest relative residual that rounding does not explain
 
-    def proves(self, problem: Problem, tol: Array) -> Array:
+    def shortfall(self, problem: Problem) -> Array:
+        """The least `tol` that it proves."""
+        least = jnp.maximum(self.bound / problem.n, self.violation)
+        return jnp.where(jnp.isnan(least), jnp.inf, least)
+
+    def proves(self, problem: Problem, tol: Array | float) -> Array:
         return (self.bound <= tol * problem.n) & (self.violation <= tol)
 
 
@@ -51,15 +55,23 @@ def blank(problem: Problem) -> Certificate:
     )
 
 
-def certify(problem: Problem, iterate: Iterate, tol: Array, repair: Array | bool) -> Certificate:
+def certify(
+    problem: Problem,
+    iterate: Iterate,
+    tol: Array,
+    repair: Array | bool,
+    leniency: Array | None = None,
+) -> Certificate:
     """The certificate at `iterate`. Unless `repair`, an indefinite X just has an infinite gap."""
-    layout, (y, W) = problem.layout, iterate.point
-    X, logdet = _make_definite(problem, sparse_primal(problem, iterate), iterate, repair)
+    layout, X = problem.layout, sparse_primal(problem, iterate, leniency)
+    y, W = point = point_as_returned(problem, iterate.point)
+    iterate = iterate._replace(point=point)
+    X, logdet = _make_definite(problem, X, iterate, repair)
 
     slope = problem.penalty.slope(X)
     cost, slack = layout.dots(X, problem.C + slope, slope - W)
     residual = -dual.gradient(problem, X).y
-    rounding = 8 * problem.eps * jnp.sum(layout.diag(X))
+    rounding = 8 * problem.resolution * jnp.sum(layout.diag(X))
     violation = jnp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
 
     divergence, bound = _divergence(problem, iterate, X, logdet, tol)
@@ -70,51 +82,6 @@ def certify(problem: Problem, iterate: Iterate, tol: Array, repair: Array | bool
         jnp.where(irreproducible > REPRODUCIBLE_GAP * problem.n, irreproducible, 0),
     )
     return Certificate(X, cost - logdet, divergence + slack + drift, bound, residual, violation)
-
-
-def sparse_primal(problem: Problem, iterate: Iterate) -> Array:
-    """inv(Z), zeroed where W stays inside its box, then moved onto A(X) = b."""
-    root = dual.root(problem, iterate.X)
-    support = problem.penalty.binds(iterate.point.W, iterate.X / root**2)
-    X = jnp.where(support | problem.layout.on_diagonal, iterate.X, 0)
-    if problem.rows is None:
-        return X
-    weight = jnp.where((X != 0) | problem.penalty.absent, root, 0)
-    X += weight * _least_change(problem.rows.weighted(weight), dual.gradient(problem, X).y)
-    # An entry that the constraints force to zero has reached it up to rounding.
-    return jnp.where(abs(X) <= 8 * problem.eps * root, 0, X)
-
-
-class _Descent(NamedTuple):
-    V: Array
-    residual: Array
-    direction: Array
-    size: Array  # of the last gradient, squared
-    steps: Array
-
-
-def _least_change(rows: Rows, target: Array) -> Array:
-    """The smallest V with A(V) = target, by CGLS, which is safe on dependent and empty rows."""
-    norms, eps = rows.norms(), float(jnp.finfo(target.dtype).eps)
-    rows, target = rows._replace(scale=rows.scale / norms), target / norms
-    enough = eps**2 * jnp.sum(target**2)
-
-    def step(old: _Descent) -> _Descent:
-        steepest = rows.adjoint(old.residual)
-        size = rows.layout.dot(steepest, steepest)
-        direction = steepest + size / old.size * old.direction
-        image = rows.apply(direction)
-        length = jnp.where(size > 0, jnp.sum(old.residual * image) / jnp.sum(image**2), 0)
-        V, residual = old.V + length * direction, old.residual - length * image
-        return _Descent(V, residual, direction, size, old.steps + 1)
-
-    def unfinished(now: _Descent) -> Array:
-        consistent = now.size > 1e4 * eps**2 * jnp.sum(now.residual**2)
-        return (now.size > enough) & consistent & (now.steps < MAX_CORRECTION_STEPS)
-
-    zero = jnp.zeros_like(rows.gain)
-    first = _Descent(zero, target, zero, jnp.array(jnp.inf, target.dtype), jnp.int32(0))
-    return jnp.nan_to_num(lax.while_loop(unfinished, step, first).V, posinf=0, neginf=0)
 
 
 class _Repair(NamedTuple):
@@ -133,6 +100,7 @@ def _make_definite(
     def attempt(old: _Repair) -> _Repair:
         share = lax.dynamic_index_in_dim(shares, old.place, keepdims=False)
         blend = share * X + jnp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
+        blend = precision_as_returned(problem, blend)
         return _Repair(blend, layout.logdet(blend), old.place + 1)
 
     def unfinished(now: _Repair) -> Array:

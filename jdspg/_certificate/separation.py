@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from .._linalg.plain import matmul
 from .._problem import dual
-from .._problem.rows import inverse_gram
+from .._problem.gram import invert
 from .._problem.scaled import Point, Problem
 from .._runtime.interrupts import interrupted
 
@@ -50,7 +50,7 @@ def search(
     """
     layout, rows, b = problem.layout, problem.rows, problem.b
     assert rows is not None
-    gram = inverse_gram(rows)
+    gram = invert(rows)
     normal = gram(b) / jnp.sum(b * gram(b)) if hold_b_y else 0
 
     def power_step(_: int, v: Array) -> Array:

@@ -1,6 +1,7 @@
 """Checking constraints against the problem they are used in."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator
 from types import ModuleType
@@ -41,12 +42,24 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
         )
         form = Triplets(k, i, j, cast(form.values, dtype), form.fixes_entries)
     elif isinstance(form, Function):
-        traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
-        shapes = [aval.shape for aval in traced.out_avals]
-        if len(shapes) != 1 or np.prod(shapes[0]) != m:
-            raise ValueError(f"constraints: fn must return one array of b's {m} values: {shapes}")
-        form = Traced(list(traced.consts), traced.jaxpr)
+        traced = _trace(form, n, m, dtype)
+        if dtype == np.float32:
+            with (
+                contextlib.suppress(TypeError, ValueError),
+                jax.enable_x64(True),
+                jax.numpy_dtype_promotion("standard"),
+            ):
+                traced = dataclasses.replace(traced, wide=_trace(form, n, m, np.dtype(np.float64)))
+        form = traced
     return Constraints(cast(b, dtype), form)
+
+
+def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:
+    traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
+    shapes = [aval.shape for aval in traced.out_avals]
+    if len(shapes) != 1 or np.prod(shapes[0]) != m:
+        raise ValueError(f"constraints: fn must return one array of b's {m} values: {shapes}")
+    return Traced(list(traced.consts), traced.jaxpr)
 
 
 def faults(xp: ModuleType, constraints: Constraints, n: int) -> Iterator[tuple[Any, str]]:

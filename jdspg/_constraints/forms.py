@@ -46,6 +46,9 @@ class Traced:
 
     constants: list[Array]
     jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
+    wide: "Traced | None" = (
+        None  # for float32 problems: the function of a float64 X, if it takes one
+    )
 
     def apply(self, X: Array, m: int) -> Array:
         (result,) = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.constants))(X)

@@ -41,7 +41,7 @@ def solve(data: Data, settings: Settings) -> Solution:
 @solve.defjvp
 def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     (data, settings), (change, _) = primals, tangents
-    solution = solve(data, settings)
+    solution = solve(data, settings._replace(aim=settings.derivative_aim))
 
     # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
     # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.
@@ -119,7 +119,12 @@ def _move(
     if push is not None:
         right = right[0] + data.mu * push, right[1]
 
-    fixed_parts = lax.stop_gradient((X, support, constraints, settings.tol, settings.derivative))
+    refit = None
+    if data.zeros is not None or data.penalty.varies:
+        refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(n, dtype=bool))
+    fixed_parts = lax.stop_gradient(
+        (X, support, constraints, refit, settings.tol, settings.derivative)
+    )
 
     def invert(_: Any, r: Array) -> Array:
         u = system.solve(unflatten(r), *fixed_parts, pure_xla=settings.method.pure_xla)

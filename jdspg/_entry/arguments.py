@@ -19,6 +19,9 @@ from .._solution import Solution
 from . import faults, memory
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+# One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
+# a few. So a solve that is differentiated goes on to this.
+DERIVATIVE_AIM = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-11}
 
 
 def convert(
@@ -68,6 +71,7 @@ def convert(
     settings = Settings(
         callback=callback,
         tol=scalar("tol", DEFAULT_TOL[dtype] if tol is None else tol),
+        derivative_aim=scalar("tol", DERIVATIVE_AIM[dtype] if tol is None else tol),
         own_rule=np.bool(tol is None and isinstance(method, DSPG)),
         max_iter=_count("max_iter", max_iter),
         init=_warm_start(init, n, 0 if constraints is None else len(constraints.b), dtype),

@@ -33,7 +33,7 @@ def position(n: int, i: Array, j: Array) -> Array:
     return jnp.where(i == j, i, n + column * n - (column * (column + 3) >> 1) + row - 1)
 
 
-def _entries(n: int) -> tuple[Array, Array]:
+def entries(n: int) -> tuple[Array, Array]:
     """The row and the column at each packed position."""
     place = jnp.arange(n * (n + 1) // 2, dtype=jnp.int32)
     # Counted from the end, column t holds t + 1 entries. The float root is within one of t.
@@ -55,7 +55,7 @@ class Plain(Layout):
 
     @classmethod
     def whole(cls, n: int, dtype: np.dtype) -> "Plain":
-        return cls(*_entries(n), n, dtype)
+        return cls(*entries(n), n, dtype)
 
     def split(self, linked: Array) -> Layout:
         return self

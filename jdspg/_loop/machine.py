@@ -4,13 +4,14 @@ One `while_loop` drives `init`, `step` and `stop`. It pauses when the iterate lo
 deserve a certificate, which costs about one iteration, and resumes if that falls short.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._certificate import evidence, gap
+from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
 from .._linalg.layout import Layout
 from .._problem.data import Data
@@ -18,13 +19,15 @@ from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
 from .._runtime import relay
 from .._runtime.interrupts import interrupted
-from .._solution import RUNNING, Progress, Status
+from .._solution import RUNNING, Progress, Status, first_of
+from . import pace
 
 # After a certificate falls short, stationarity must drop by a factor in this range before the next.
 RECHECK = (0.01, 0.5)
 # Under general constraints, the loop also pauses after this many steps and at each doubling of
 # them, to ask whether they can be met at all.
 FIRST_INQUIRY = 32
+DELICATE_TOL = 1e-8
 # No `max_iter` exceeds this.
 ENDLESS = 2**30
 
@@ -55,6 +58,7 @@ class Goal(NamedTuple):
     max_iter: Array
     own_rule: Array  # stop by the method's rule, not on the gap
     feasible: Array  # False while C is shifted in search of a start
+    limit: pace.Limit | None  # None if there is no stage to give way to
 
 
 class Records(NamedTuple):
@@ -71,6 +75,8 @@ class State(NamedTuple):
     iterations: Array
     records: Records
     stalled: Array
+    mark: Array  # the estimate of the gap when the present window of `pace` began
+    slow: Array
 
 
 class Pause(NamedTuple):
@@ -78,6 +84,7 @@ class Pause(NamedTuple):
 
     state: State
     threshold: Array  # the stationarity at which to pause next
+    gauge: Array  # the gap over the record of stationarity, when last known
     certificate: Certificate
     status: Array
 
@@ -92,7 +99,15 @@ class Outcome(NamedTuple):
 def init(method: Method, problem: Problem, iterate: Iterate, iterations: Array) -> State:
     records = Records(iterate.value, iterate.stationarity, jnp.int32(0))
     memory = method.init(problem, iterate)
-    return State(iterate, memory, iterations, records, jnp.bool(False))
+    return State(
+        iterate,
+        memory,
+        iterations,
+        records,
+        jnp.bool(False),
+        iterate.stationarity * jnp.inf,
+        jnp.bool(False),
+    )
 
 
 def step(method: Method, problem: Problem, state: State) -> State:
@@ -108,24 +123,28 @@ def step(method: Method, problem: Problem, state: State) -> State:
     iterations = jnp.where(
         interrupted(problem.interrupt, state.iterations), ENDLESS, state.iterations + 1
     )
-    return State(iterate, memory, iterations, records, stalled)
+    return State(iterate, memory, iterations, records, stalled, state.mark, state.slow)
+
+
+def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
+    """At the end of each window, judge the pace."""
+    if goal.limit is None:
+        return state
+    due = (state.iterations - goal.limit.start) % pace.WINDOW == 0
+    now = gauge * state.records.stationarity
+    slow = pace.is_slow(goal.limit, state.iterations, state.mark / now, now / target, goal.feasible)
+    return state._replace(mark=jnp.where(due, now, state.mark), slow=due & slow)
 
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
     """The status that holds without a certificate, or RUNNING."""
-    return _first(
+    return first_of(
         (evidence.infeasible(problem, state.iterate, state.stalled), Status.INFEASIBLE),
         (goal.own_rule & method.stop(problem, state.iterate), Status.CONVERGED),
         (state.stalled, Status.STALLED),
         (state.iterations >= goal.max_iter, Status.MAX_ITER),
+        (state.slow, pace.SLOW),
     )
-
-
-def _first(*cases: tuple[Array, Status]) -> Array:
-    status = jnp.int32(RUNNING)
-    for condition, value in reversed(cases):
-        status = jnp.where(condition, value.value, status)
-    return status
 
 
 def run(
@@ -139,8 +158,8 @@ def run(
     """Iterate from a feasible `start` to a final status."""
     target = goal.tol * problem.n
 
-    def advance(state: State) -> State:
-        state = step(method, problem, state)
+    def advance(gauge: Array, state: State) -> State:
+        state = _timed(goal, step(method, problem, state), gauge, target)
         if callback is not None:
             relay.send(callback, _progress(problem, goal, state))
         return state
@@ -154,10 +173,11 @@ def run(
             running = stop(method, problem, goal, state) == RUNNING
             return running & ~promising & (state.iterations < inquiry)
 
-        state = lax.while_loop(unfinished, advance, state)
+        state = lax.while_loop(unfinished, functools.partial(advance, pause.gauge), state)
         status = stop(method, problem, goal, state)
-        proof = gap.certify(problem, state.iterate, goal.tol, repair=status != RUNNING)
-        proved = ~goal.own_rule & proof.proves(problem, goal.tol)
+        tol = _aim(problem, goal, state.iterate)
+        proof = gap.certify(problem, state.iterate, tol, repair=status != RUNNING)
+        proved = ~goal.own_rule & proof.proves(problem, tol)
         status = jnp.where(proved, Status.CONVERGED.value, status)
         if problem.rows is not None:
             due = ~proved & ((state.iterations == inquiry) | state.stalled)
@@ -165,14 +185,27 @@ def run(
             refuted = evidence.look_for_infeasibility(problem, state.iterate, steps)
             status = jnp.where(refuted, Status.INFEASIBLE.value, status)
         # The gap falls in proportion to stationarity, which predicts when to look again.
-        shortfall = jnp.clip(jnp.nan_to_num(target / proof.bound), *RECHECK)
+        shortfall = jnp.clip(jnp.nan_to_num(tol * problem.n / proof.bound), *RECHECK)
         threshold = jnp.fmin(threshold, state.iterate.stationarity * shortfall)
-        return Pause(state, threshold, proof, status)
+        gauge = proof.bound / state.records.stationarity
+        gauge = jnp.where(jnp.isfinite(gauge), gauge, pause.gauge)
+        return Pause(state, threshold, gauge, proof, status)
 
     state = init(method, problem, start, iterations)
-    first = Pause(state, target, gap.blank(problem), jnp.int32(RUNNING))
+    first = Pause(state, target, jnp.ones_like(target), gap.blank(problem), jnp.int32(RUNNING))
     last = lax.while_loop(lambda pause: pause.status == RUNNING, resume, first)
     return Outcome(last.state.iterate, last.certificate, last.state.iterations, last.status)
+
+
+def _aim(problem: Problem, goal: Goal, iterate: Iterate) -> Array:
+    """float32's loose tolerance is too loose where X is ill-conditioned.
+
+    The whole gap may then lie along the few directions that make up most of the covariance.
+    """
+    if not problem.widened:
+        return goal.tol
+    delicate = goal.feasible & (problem.resolution * iterate.sensitivity > goal.tol * problem.n)
+    return jnp.where(delicate & (goal.tol > DELICATE_TOL), DELICATE_TOL, goal.tol)
 
 
 def _next_inquiry(now: Array, start: Array) -> Array:
@@ -181,7 +214,4 @@ def _next_inquiry(now: Array, start: Array) -> Array:
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:
     proof = gap.certify(problem, state.iterate, goal.tol, repair=False)
-    primal = jnp.where(goal.feasible, problem.to_user_value(proof.objective), jnp.inf)
-    lower = jnp.where(goal.feasible, problem.to_user_value(state.iterate.value), -jnp.inf)
-    distance = jnp.where(goal.feasible, problem.mu * proof.gap, jnp.inf)
-    return Progress(state.iterations, primal, lower, distance)
+    return report.progress(problem, proof, state.iterate, state.iterations, goal.feasible, goal.tol)

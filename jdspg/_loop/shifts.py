@@ -16,8 +16,8 @@ from .._certificate import evidence, gap
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
-from .._solution import RUNNING, Status
-from . import machine
+from .._solution import RUNNING, Status, first_of
+from . import machine, pace
 from .machine import Goal, Method, Outcome
 
 MAX_STAGES = 200
@@ -32,9 +32,6 @@ STAGE_GAP = 0.2
 MAX_GROWTH = 16.0
 # Beyond eps * |X| = this, Z's smallest eigenvalue could be rounding error in C.
 TRUST = 0.1
-# No feasible Z has an eigenvalue margin above the cost of a unit direction. A margin below the
-# first bound counts as none; so does one below the second, once the stages stop converging.
-NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
 
 
 class Stage(NamedTuple):
@@ -128,18 +125,16 @@ def _judge(
     centred = outcome.status == Status.CONVERGED.value
     norm = _norm(problem, outcome.iterate.X)
     exhausted = problem.eps * norm > TRUST / MAX_GROWTH
-    bound = jnp.where(centred, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
-    nearly = (margin < bound) | (exhausted & centred)
-    # A penalty too small for this dtype to resolve may well bound the problem.
-    reach = problem.penalty.reach(-problem.C)
-    faint = problem.layout.total(jnp.where(reach < problem.eps**0.5, reach, 0)) > 0
-    status = jnp.where(exhausted | last, Status.STALLED.value, RUNNING)
-    status = jnp.where(strict | (nearly & ~faint), Status.UNBOUNDED.value, status)
-    return (
-        jnp.where(outcome.status == Status.INFEASIBLE.value, outcome.status, status),
-        margin,
-        norm,
+    endless = strict | evidence.no_margin(
+        problem, jnp.where(exhausted & centred, 0, margin), centred
     )
+    status = first_of(
+        (outcome.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
+        (endless, Status.UNBOUNDED),
+        (exhausted | last, Status.STALLED),
+        (outcome.status == pace.SLOW, pace.SLOW),
+    )
+    return status, margin, norm
 
 
 def run(
@@ -165,6 +160,7 @@ def run(
             ),
             own_rule=goal.own_rule & feasible,
             feasible=feasible,
+            limit=goal.limit,
         )
         outcome = machine.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
         last = ~found | (stage.number >= MAX_STAGES)

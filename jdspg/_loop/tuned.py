@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.layout import Layout
-from .._problem import dual, fused
+from .._problem import dual, fused, gram
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.fused import twin
-from .._problem.rows import InverseGram, empty_gram, inverse_gram
+from .._problem.gram import InverseGram
 from .._problem.scaled import Point, Problem, equilibrated
 from . import lbfgs
 
@@ -73,12 +73,12 @@ class Parts(NamedTuple):
         return None
 
     def init(self, problem: Problem, iterate: Iterate) -> Memory:
-        gram = None if problem.rows is None else empty_gram(problem.rows)
+        empty = None if problem.rows is None else gram.empty(problem.rows)
         return Memory(
             steps=jnp.int32(0),
             alpha=jnp.ones_like(problem.mu),
             history=lbfgs.empty(problem),
-            preconditioner=Preconditioner(problem.layout.empty_space(), gram),
+            preconditioner=Preconditioner(problem.layout.empty_space(), empty),
             failed=jnp.bool(False),
         )
 
@@ -111,8 +111,8 @@ class Parts(NamedTuple):
 def build_preconditioner(problem: Problem, iterate: Iterate) -> Preconditioner:
     Z = dual.slack_matrix(problem, iterate.point)
     root = dual.root(problem, iterate.X)
-    gram = None if problem.rows is None else inverse_gram(problem.rows.weighted(root))
-    return Preconditioner(problem.layout.leading_space(Z * root), gram)
+    inverse = None if problem.rows is None else gram.invert(problem.rows.weighted(root))
+    return Preconditioner(problem.layout.leading_space(Z * root), inverse)
 
 
 def search_direction(
@@ -123,10 +123,10 @@ def search_direction(
     preconditioner: Preconditioner,
 ) -> Point:
     metric, W = divide(problem, iterate.point.W, iterate.X, alpha, lbfgs.dtype(problem))
-    mixed, (space, gram) = Point(iterate.gradient.y, W), preconditioner
+    mixed, (space, inverse) = Point(iterate.gradient.y, W), preconditioner
     q, weights = lbfgs.backward(problem, history, metric, mixed)
     guess = Point(
-        q.y if gram is None else gram(q.y), problem.layout.precondition(space, q.W, metric)
+        q.y if inverse is None else inverse(q.y), problem.layout.precondition(space, q.W, metric)
     )
     return lbfgs.forward(problem, history, metric, mixed, guess, weights, alpha)
 

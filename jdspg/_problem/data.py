@@ -18,6 +18,7 @@ class Data(NamedTuple):
     zeros: Any
     mu: Any
     constraints: Constraints | None
+    widened: tuple | None = None  # not None for float32 data held in float64; see `widening.py`
 
     @property
     def n(self) -> int:

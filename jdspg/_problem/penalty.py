@@ -46,6 +46,11 @@ class Penalty:
         """Where X_ij costs nothing, and so has no kink at zero."""
         return self.upper == self.lower
 
+    @property
+    def varies(self) -> bool:
+        """Whether it is given entry by entry."""
+        return any(cost.ndim for cost in self.costs)
+
     def map(self, function: Callable[[Any], Any]) -> "Penalty":
         """Rearrange, convert or scale by positive factors: whatever treats both bounds alike."""
         return jax.tree.map(function, self)

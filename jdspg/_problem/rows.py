@@ -1,8 +1,8 @@
-"""The constraints as the loop sees them: on packed, rescaled matrices, with rows of unit size."""
+"""The constraints as the stages see them: on packed, rescaled matrices, with rows of unit size."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,16 +10,15 @@ from .._constraints import algebra
 from .._constraints.forms import Dense, Triplets
 from .._constraints.public import Constraints
 from .._linalg.layout import Layout
-from .._linalg.plain import matmul
 from .._linalg.spectrum import random_signs
+from .terms import Terms, extract, of_triplets
 
 # Random sign matrices per estimate of the row norms: exact for a single entry, else within 30%.
 PROBES = 32
-# The Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.
-MAX_GRAM_ROWS = 2000
-MAX_GRAM_ENTRIES_READ = 3e8
-# Its columns are built in batches of about this many matrix entries.
-GRAM_BATCH_ENTRIES = 2**21
+# No more rows than this are cheap in any form.
+FEW_ROWS = 300
+# Rows that were dependent before rounding to float32 leave Gram eigenvalues well below this.
+COARSEST_GRAM = 1e-11
 
 
 class Rows(NamedTuple):
@@ -29,13 +28,54 @@ class Rows(NamedTuple):
     layout: Layout
     gain: Array
     scale: Array
+    resolution: float  # the relative rounding of the coefficients
+    terms: Terms | None
+
+    @classmethod
+    def of(cls, constraints: Constraints, layout: Layout, gain: Array, resolution: float) -> "Rows":
+        form = constraints._form
+        terms = of_triplets(form, layout.n) if isinstance(form, Triplets) else None
+        return cls(constraints, layout, gain, jnp.ones_like(constraints.b), resolution, terms)
 
     def apply(self, X: Array) -> Array:
-        return self.scale * algebra.apply(self.constraints, self.layout.unpack(self.gain * X))
+        layout, gain = self.layout, self.gain
+        return self.scale * self._either(
+            lambda terms: terms.apply(layout, gain, X, len(self.scale)),
+            lambda: algebra.apply(self.constraints, layout.unpack(gain * X)),
+        )
 
     def adjoint(self, y: Array) -> Array:
-        matrix = algebra.adjoint(self.constraints, self.scale * y, self.layout.n)
-        return self.gain * self.layout.pack(matrix)
+        layout, gain, y = self.layout, self.gain, self.scale * y
+        return self._either(
+            lambda terms: terms.adjoint(layout, gain, y),
+            lambda: gain * layout.pack(algebra.adjoint(self.constraints, y, layout.n)),
+        )
+
+    def _either(self, by_terms: Callable[[Terms], Array], as_given: Callable[[], Array]) -> Array:
+        if (terms := self.terms) is None:
+            return as_given()
+        if isinstance(self.constraints._form, Triplets):
+            return by_terms(terms)
+        return lax.cond(terms.count > 0, lambda: by_terms(terms), as_given)
+
+    def with_terms(self) -> "Rows":
+        """The same map, by its terms if it proves sparse. Finding them costs m n^2."""
+        layout, form, m = self.layout, self.constraints._form, len(self.scale)
+        if self.terms is not None or m <= FEW_ROWS or not layout.native:
+            return self
+
+        def matrix_of(k: Array) -> Array:
+            if isinstance(form, Dense):
+                return layout.pack(lax.dynamic_index_in_dim(form.A, k, keepdims=False))
+            unit = (lax.iota(jnp.int32, m) == k).astype(layout.dtype)
+            return layout.pack(algebra.adjoint(self.constraints, unit, layout.n))
+
+        return self._replace(terms=extract(layout, matrix_of, m))
+
+    def sharpened(self) -> "Rows":
+        """For a two-sided use of the Gram matrix, which ignores its null space."""
+        eps = float(jnp.finfo(self.gain.dtype).eps)
+        return self._replace(resolution=max(eps, min(self.resolution, COARSEST_GRAM)))
 
     def weighted(self, weight: Array) -> "Rows":
         return self._replace(gain=self.gain * weight)
@@ -61,44 +101,3 @@ class Rows(NamedTuple):
 def power_of_two(x: Array) -> Array:
     """A nearby power of two: scaling by one rounds nothing."""
     return lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, mantissa_bits=0)
-
-
-class InverseGram(NamedTuple):
-    """An approximate inverse of A A': a full matrix where that is affordable, else a diagonal."""
-
-    root: Array  # R, with inverse R R'
-
-    def __call__(self, v: Array) -> Array:
-        if self.root.ndim == 1:
-            return self.root * (self.root * v)
-        return matmul(self.root, matmul(v, self.root))
-
-
-def has_full_gram(rows: Rows) -> bool:
-    form, m = rows.constraints._form, len(rows.scale)
-    if isinstance(form, Triplets) and form.fixes_entries:
-        return False  # distinct entries are orthogonal already
-    affordable = isinstance(form, Dense) or m * rows.layout.n**2 <= MAX_GRAM_ENTRIES_READ
-    return m <= MAX_GRAM_ROWS and affordable
-
-
-def empty_gram(rows: Rows) -> InverseGram:
-    return InverseGram(jnp.zeros(rows.scale.shape * (1 + has_full_gram(rows)), rows.scale.dtype))
-
-
-def inverse_gram(rows: Rows, drop_dependent: bool = False) -> InverseGram:
-    """Invert A A'. Dependent combinations of rows get a large finite weight, or none."""
-    if not has_full_gram(rows):
-        return InverseGram(1 / rows.norms())
-    m, dtype = len(rows.scale), rows.scale.dtype
-    width = min(m, max(1, GRAM_BATCH_ENTRIES // rows.layout.n**2))
-    batches = jnp.arange(-(-m // width) * width).reshape(-1, width)
-    column = jax.vmap(lambda k: rows.apply(rows.adjoint((jnp.arange(m) == k).astype(dtype))))
-    gram = lax.map(column, batches).reshape(-1, m)[:m]
-    d = lax.rsqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
-    values, vectors = rows.layout.eigh(jnp.nan_to_num(d[:, None] * gram * d[None, :]))
-    floor = 100 * jnp.finfo(dtype).eps * jnp.maximum(values[-1], 1)
-    weights = lax.rsqrt(jnp.maximum(values, floor))
-    if drop_dependent:
-        weights = jnp.where(values > floor, weights, 0)
-    return InverseGram(d[:, None] * vectors * weights[None, :])

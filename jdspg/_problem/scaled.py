@@ -8,9 +8,9 @@ f = mu (f~ + 2 logdet S - n log mu). The scales are powers of two, so the box su
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from .._constraints import algebra
 from .._linalg.layout import Layout
 from .data import Data
 from .penalty import Penalty
@@ -34,6 +34,7 @@ class Problem(NamedTuple):
     mu: Array  # the user's
     scale: Array
     interrupt: Array | None = None  # for every long loop to ask after
+    widened: bool = False  # as in `Data`
 
     @property
     def n(self) -> int:
@@ -42,6 +43,15 @@ class Problem(NamedTuple):
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.C.dtype).eps)
+
+    @property
+    def user_dtype(self) -> np.dtype:
+        return np.dtype(np.float32) if self.widened else self.C.dtype
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding of the data and of the answer; `eps` is that of the arithmetic."""
+        return float(jnp.finfo(self.user_dtype).eps)
 
     def inner(self, a: Point, b: Point) -> Array:
         return jnp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
@@ -62,16 +72,17 @@ def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
     inverse, constraints = 1 / scale, data.constraints
     C = layout.pack(data.C, inverse)
     penalty = data.full_penalty().map(lambda cost: layout.pack(cost, inverse))
-    rows, b = None, jnp.zeros(0, C.dtype)
-    if constraints is not None:
-        b = constraints.b / data.mu
-        rows = Rows(constraints, layout, layout.outer(inverse), jnp.ones_like(b))
-    return Problem(layout, C, penalty, rows, b, jnp.zeros_like(data.mu), data.mu, scale)
+    zero, widened = jnp.zeros_like(data.mu), data.widened is not None
+    problem = Problem(layout, C, penalty, None, C[:0], zero, data.mu, scale, widened=widened)
+    if constraints is None:
+        return problem
+    rows = Rows.of(constraints, layout, layout.outer(inverse), problem.resolution)
+    return problem._replace(rows=rows, b=constraints.b / data.mu)
 
 
-def equilibrated(data: Data, layout: Layout) -> Problem:
+def equilibrated(data: Data, layout: Layout, split: bool = True) -> Problem:
     """The problem with a diagonal near one and unit rows, split into its connected components."""
-    if data.constraints is None:
+    if split and data.constraints is None:
         layout = layout.split(data.full_penalty().links(data.C))
     variance = data.variance()
     # Only constraints can bound a variable with no variance.
@@ -104,7 +115,28 @@ def to_user_precision(problem: Problem, X: Array) -> Array:
     return problem.layout.unpack(X, 1 / problem.scale) * problem.mu
 
 
+def _to_float32(value: Array) -> Array:
+    """Only the digits: the range depends on the units, which differ by powers of two."""
+    return lax.reduce_precision(value, exponent_bits=11, mantissa_bits=23)
+
+
+def precision_as_returned(problem: Problem, X: Array) -> Array:
+    """What rounding to the user's dtype will leave of X."""
+    return _to_float32(X * problem.mu) / problem.mu if problem.widened else X
+
+
+def point_as_returned(problem: Problem, point: Point) -> Point:
+    """The same for a dual point."""
+    if not problem.widened:
+        return point
+    y, rows = _to_float32(point.y), problem.rows
+    if rows is None:
+        return Point(y, _to_float32(point.W))
+    W = _to_float32(point.W + _dropped(problem, rows, point.y * rows.scale))
+    return Point(y, W - _dropped(problem, rows, y * rows.scale))
+
+
 def _dropped(problem: Problem, rows: Rows, y: Array) -> Array:
     """The part of A'y on the entries that `equilibrated` removed from A."""
-    full = algebra.adjoint(rows.constraints, y, problem.n)
-    return jnp.where(rows.gain == 0, problem.layout.pack(full, 1 / problem.scale), 0)
+    gain = jnp.where(rows.gain == 0, problem.layout.outer(1 / problem.scale), 0)
+    return rows._replace(gain=gain, scale=jnp.ones_like(y)).adjoint(y)

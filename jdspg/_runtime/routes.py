@@ -106,7 +106,8 @@ def _lower(cpu: bool, context: Any, *operands: Any, program: _Program) -> Any:
     # An exported program must run where these kernels, or this version of them, are absent.
     portable = program.pure_xla or context.module_context.lowering_parameters.for_export
     route = on_cpu(portable) if cpu else ACCELERATOR
-    return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
+    with jax.enable_x64(program.x64):
+        return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
 
 
 _routed = Primitive("jdspg_routed")

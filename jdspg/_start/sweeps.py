@@ -36,7 +36,7 @@ def cover(data: Data, settings: Settings) -> bool:
 
 def _operands(data: Data, settings: Settings) -> list[Any]:
     xp, nothing = namespace(data, settings), np.zeros((), data.C.dtype)
-    uniform = data.zeros is None and not any(cost.ndim for cost in data.penalty.costs)
+    uniform = data.zeros is None and not data.penalty.varies
     return [
         data.C,
         *(data.penalty if uniform else data.full_penalty()).costs,
@@ -44,7 +44,7 @@ def _operands(data: Data, settings: Settings) -> list[Any]:
         *((nothing, nothing) if settings.init is None else settings.init[1:]),
         data.mu,
         settings.tol,
-        settings.tol if settings.aim is None else settings.aim,
+        settings.goal,
         xp.asarray(xp.where(settings.patient, PATIENT_WORK, NEGLIGIBLE_WORK), data.C.dtype),
         xp.where(settings.valid, settings.max_iter, np.int32(-1)),
         np.int32(MAX_SWEEPS),

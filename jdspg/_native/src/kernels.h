@@ -40,6 +40,15 @@ void secant(const Call&);  // layout, old W, X, new W, X -> step, drop, step . o
 void backward(const Call&);  // layout, history, gradient in y -> q (y, W), weights
 void forward(const Call&);   // layout, history, guess (y, W), weights, alpha -> direction (y, W)
 
+// rows/; "terms" stands for the four inputs of `terms.h`, and "factor" for the stream of `gram.cc`:
+// its nodes and values, the rows' scale, its length, the number of nodes, and whether it is exact
+void apply_terms(const Call&);        // terms, gain, X -> A(gain X)
+void adjoint_terms(const Call&);      // terms, gain, y, n -> gain A'y
+void factor_gram(const Call&);        // terms, gain, n, ridge -> factor
+void solve_gram(const Call&);         // factor, right-hand side -> solution
+void factor_restricted(const Call&);  // M, (row, i, j, value), size, ridge -> L, whether definite
+void solve_restricted(const Call&);   // L, size, right-hand side -> solution
+
 // sweeps/kernel.cc; `_start/sweeps.py` lists its buffers, which may have leading batch axes
 void sweep(const Call&);
 

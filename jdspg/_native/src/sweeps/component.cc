@@ -83,7 +83,7 @@ void Component::start_cold() {
   vectorized([&] {
     for (Index j = 0; j < n; ++j) {
       box.down_column(j, j + 1, [=](Index i, double C, double lower, double upper, double scale) {
-        const double correlation = (lower == 0) & (upper > 0) ? C * scale : 0;
+        const double correlation = ((lower == 0) & (upper > 0)) ? C * scale : 0;
         each[i] = correlation > each[i] ? correlation : each[i];
       });
     }
@@ -97,7 +97,7 @@ void Component::start_cold() {
       box.down_column(j, j + 1, [=](Index i, double C, double lower, double upper, double) {
         const double move = own * root[i] - C, room = move > 0 ? upper : -lower;
         const double reach = std::abs(move) > 1e-12 * std::abs(C) ? room / std::abs(move) : 1;
-        each[i] = (reach > least) & (reach < each[i]) ? reach : each[i];
+        each[i] = ((reach > least) & (reach < each[i])) ? reach : each[i];
       });
     }
   });
@@ -136,7 +136,7 @@ void Component::start_warm(View<double> W, View<double> precision, double mu) {
   fill([=](Index i, Index j, double, double lower, double upper, double) {
     const double X = precision(i, j), old = W(i, j), slope = X > 0 ? upper : lower;
     const double free = upper - lower == Certificate::unknown ? old : ratio * old;
-    return (X != 0) & (std::abs(slope) < Certificate::unknown) ? slope : free;
+    return ((X != 0) & (std::abs(slope) < Certificate::unknown)) ? slope : free;
   });
   warm_ = true;
 }

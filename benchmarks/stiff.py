@@ -1,0 +1,131 @@
+"""Ill-conditioned problems with constraints. Each has mu = 1 and a penalised diagonal."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+import jdspg
+
+from . import judge
+
+
+class Triplets(NamedTuple):
+    """The arguments of `Constraints.sparse`."""
+
+    k: np.ndarray
+    i: np.ndarray
+    j: np.ndarray
+    values: np.ndarray
+    b: np.ndarray
+
+    def matrix(self, n: int) -> sparse.csr_array:
+        """On X.ravel()."""
+        return sparse.csr_array((self.values, (self.k, self.i * n + self.j)), (len(self.b), n * n))
+
+
+class Problem(NamedTuple):
+    C: np.ndarray
+    rho: float = 0.0
+    zeros: np.ndarray | None = None
+    rows: Triplets | None = None
+
+    def rounded(self, dtype: type) -> "Problem":
+        """With C in `dtype`, and every other number one that it holds."""
+        rows = self.rows and self.rows._replace(
+            values=dtype(self.rows.values), b=dtype(self.rows.b)
+        )
+        return Problem(dtype(self.C), float(dtype(self.rho)), self.zeros, rows)
+
+    def solve(self, **options: object) -> jdspg.Solution:
+        given = {
+            "zeros": self.zeros,
+            "constraints": self.rows and jdspg.Constraints.sparse(*self.rows),
+        }
+        return jdspg.solve(self.C, self.rho, **{**given, **options})
+
+    def gap(self, solution: jdspg.Solution) -> float:
+        """Its size, for each variable."""
+        C, X, y, W = (
+            np.asarray(a, float) for a in (self.C, solution.precision, solution.y, solution.W)
+        )
+        R, gain, pull = judge.penalty_matrix(len(C), self.rho, self.zeros), 0.0, np.zeros_like(C)
+        if self.rows is not None:
+            gain, pull = self.rows.b @ y, (self.rows.matrix(len(C)).T @ y).reshape(C.shape)
+        gap = judge.primal(C, R, X) - judge.dual(C - (pull + pull.T) / 2, R, W) - gain
+        return abs(gap) / len(C)
+
+    def violation(self, X: np.ndarray) -> float:
+        """Relative to the size of each row's terms."""
+        if self.rows is None:
+            return 0.0
+        X = np.asarray(X, float)
+        A, root = self.rows.matrix(len(X)), np.sqrt(np.maximum(X.diagonal(), 1))
+        size = np.maximum(abs(A) @ np.outer(root, root).ravel(), 1)
+        return (abs(A @ X.ravel() - self.rows.b) / size).max()
+
+
+def distance(n: int) -> np.ndarray:
+    return abs(np.arange(n)[:, None] - np.arange(n)[None, :])
+
+
+def autoregressive(n: int, r: float, count: int, seed: int = 0) -> np.ndarray:
+    """The uncentred correlation of draws with the covariance r^|i - j|."""
+    factor = np.linalg.cholesky(r ** distance(n))
+    samples = np.random.default_rng(seed).standard_normal((count, n)) @ factor.T
+    samples /= np.linalg.norm(samples, axis=0)
+    return samples.T @ samples
+
+
+def ties(i: np.ndarray, j: np.ndarray, p: np.ndarray, q: np.ndarray) -> Triplets:
+    """X[i, j] = X[p, q]."""
+    m = len(i)
+    signs = np.repeat([1.0, -1.0], m)
+    return Triplets(np.tile(np.arange(m), 2), np.append(i, p), np.append(j, q), signs, np.zeros(m))
+
+
+def toeplitz(C: np.ndarray, rho: float = 0.0, band: int | None = None) -> Problem:
+    n = len(C)
+    zeros = None if band is None else distance(n) > band
+    i, j = np.nonzero(np.triu(distance(n - 1) <= (n if band is None else band)))
+    return Problem(C, rho, zeros, ties(i, j, i + 1, j + 1))
+
+
+def refit(C: np.ndarray, band: int) -> Problem:
+    return Problem(C, zeros=distance(len(C)) > band)
+
+
+def completion(n: int, r: float, known: int, seed: int = 1) -> Problem:
+    """Of r^|i - j|, from its diagonal and `known` other entries."""
+    chosen = np.random.default_rng(seed).choice(n * (n - 1) // 2, known, replace=False)
+    i, j = (np.append(np.arange(n), index[chosen]) for index in np.triu_indices(n, 1))
+    rows = Triplets(np.arange(len(i)), i, j, np.ones(len(i)), r ** abs(i - j))
+    return Problem(np.zeros((n, n)), rows=rows)
+
+
+def row_sums(C: np.ndarray, rho: float, total: float) -> Problem:
+    i, j = np.divmod(np.arange(C.size), len(C))
+    return Problem(C, rho, rows=Triplets(i, i, j, np.ones(C.size), np.full(len(C), total)))
+
+
+def random_rows(n: int, m: int, rho: float, seed: int = 0) -> Problem:
+    """Rows of three random entries, which a tridiagonal X satisfies."""
+    rng, k = np.random.default_rng(seed), np.arange(3 * m) // 3
+    i, j = rng.integers(n, size=(2, 3 * m))
+    rows = Triplets(k, i, j, rng.standard_normal(3 * m), np.zeros(m))
+    b = rows.matrix(n) @ np.linalg.inv(0.5 ** distance(n)).ravel()
+    return Problem(autoregressive(n, 0.5, 2 * n, seed), rho, rows=rows._replace(b=b))
+
+
+SUITE: dict[str, Callable[[], Problem]] = {
+    "toeplitz": lambda: toeplitz(autoregressive(100, 0.9, 200)),
+    "toeplitz-penalised": lambda: toeplitz(autoregressive(100, 0.99, 200), 0.01),
+    "toeplitz-banded": lambda: toeplitz(autoregressive(100, 0.3, 100), 0.05, band=3),
+    "chain": lambda: refit(autoregressive(200, 0.99, 500), 1),
+    "band-5-samples": lambda: refit(autoregressive(100, 0.9, 5), 3),
+    "band-15-samples": lambda: refit(autoregressive(100, 0.9, 15), 10),
+    "completion": lambda: completion(100, 0.999, 900),
+    "row-sums": lambda: row_sums(autoregressive(100, 0.99, 200), 0.01, 0.01),
+    "random-rows": lambda: random_rows(200, 5000, 0.05),
+}

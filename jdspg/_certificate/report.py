@@ -1,0 +1,73 @@
+"""What users see of a certificate, in their own units."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.dense import diagonal
+from .._problem.data import Data
+from .._problem.dual import Iterate
+from .._problem.scaled import Point, Problem, to_user_point, to_user_precision
+from .._solution import Progress, Solution, Status, has_matrix
+from .gap import Certificate
+
+
+def _gap(problem: Problem, proof: Certificate, tol: Array, converged: Array | bool) -> Array:
+    """Infinite if X misses the constraints: its objective then says nothing of the optimum."""
+    if problem.rows is None:
+        return problem.mu * proof.gap
+    slack = jnp.maximum(tol, 1e4 * problem.eps)
+    holds = (proof.violation <= slack) & (proof.gap >= -slack * problem.n)
+    return jnp.where(holds | converged, problem.mu * proof.gap, jnp.inf)
+
+
+def progress(
+    problem: Problem,
+    proof: Certificate,
+    iterate: Iterate,
+    iterations: Array,
+    feasible: Array,
+    tol: Array,
+) -> Progress:
+    values = (
+        jnp.where(feasible, problem.to_user_value(proof.objective), jnp.inf),
+        jnp.where(feasible, problem.to_user_value(iterate.value), -jnp.inf),
+        jnp.where(feasible, _gap(problem, proof, tol, False), jnp.inf),
+    )
+    return Progress(iterations, *(value.astype(problem.user_dtype) for value in values))
+
+
+def solution(
+    problem: Problem,
+    data: Data,
+    point: Point,
+    proof: Certificate,
+    iterations: Array,
+    status: Array,
+    tol: Array,
+) -> Solution:
+    precision, objective = (
+        to_user_precision(problem, proof.X),
+        problem.to_user_value(proof.objective),
+    )
+    residual = proof.residual if problem.rows is None else proof.residual / problem.rows.scale
+    y, W = to_user_point(problem, point, data)
+
+    # X can be finite in the stages' units and overflow in the user's.
+    held = diagonal(precision).astype(problem.user_dtype).astype(precision.dtype)
+    lost = ~jnp.isfinite(problem.layout.sum(jnp.log(held))) & has_matrix(status)
+    status = jnp.where(lost, Status.INVALID_INPUT.value, status)
+
+    def shown(value: Array) -> Array:
+        return jnp.where(has_matrix(status), value, jnp.nan)
+
+    return Solution(
+        precision=shown(precision),
+        y=shown(y),
+        W=shown(W),
+        objective=shown(objective),
+        dual_objective=shown(objective - problem.mu * proof.gap),
+        gap=shown(_gap(problem, proof, tol, status == Status.CONVERGED.value)),
+        violation=shown(problem.mu * jnp.max(abs(residual), initial=0)),
+        iterations=iterations,
+        status=status,
+    )

@@ -1,0 +1,1 @@
+"""The third stage: Newton's method, for what is too ill-conditioned for the loop."""

@@ -1,0 +1,76 @@
+"""The exact inverse of the Hessian, for problems with no kink and few unknowns on one side.
+
+A refit has few entries in X. With K = Z . Z and S the support, the inverse on the other entries is
+K - K inv(K_SS) K. A completion has few rows, and no free entry of W. Either inverse serves as a
+preconditioner, so conjugate gradients also correct its rounding.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg import plain, restricted
+from .._linalg.layout import Layout
+from .._linalg.restricted import Entries
+from .._problem.hessian import Hessian
+from .._problem.scaled import Point
+
+# Up to this many unknowns for each variable, a factorisation costs less than iterating.
+UNKNOWNS_PER_VARIABLE = 32
+# Its memory is limited to so many unknowns, or to those of a tree. XLA pays for all that may come.
+MAX_UNKNOWNS, MAX_PLAIN_UNKNOWNS = 4096, 1536
+# Rows may depend on each other, and entries of X cannot. In units of eps:
+ROW_RIDGE, ENTRY_RIDGE = 500, 10
+
+
+class Inverse(NamedTuple):
+    usable: Array
+    apply: Callable[[Point], Point]
+
+
+def _capacity(layout: Layout) -> int:
+    most = max(MAX_UNKNOWNS if layout.native else MAX_PLAIN_UNKNOWNS, 2 * layout.n)
+    return min(layout.length, UNKNOWNS_PER_VARIABLE * layout.n, most)
+
+
+def invert(hessian: Hessian) -> Inverse | None:
+    """None if the shapes alone rule it out."""
+    rows = hessian.rows
+    if rows is None:
+        return _on_support(hessian)
+    few = rows.terms is not None and len(rows.scale) <= _capacity(hessian.layout)
+    return _on_rows(hessian) if few else None
+
+
+def _on_support(hessian: Hessian) -> Inverse:
+    layout, Z, free = hessian.layout, hessian.Z, hessian.free
+    capacity, count = _capacity(layout), jnp.sum(~free, dtype=jnp.int32)
+    size = jnp.where((count <= capacity) & jnp.all(hessian.damping == 0), count, 0)
+    position = jnp.flatnonzero(~free, size=capacity).astype(jnp.int32)
+    i, j = (index[position] for index in plain.entries(layout.n))
+    entries = Entries(lax.iota(jnp.int32, capacity), i, j, jnp.ones(capacity, Z.dtype))
+    ridge = ENTRY_RIDGE * float(jnp.finfo(Z.dtype).eps)
+    factor = restricted.factor(layout, Z, entries, size, capacity, ridge)
+
+    def apply(r: Point) -> Point:
+        x = restricted.solve(layout, factor, layout.congruence(Z, r.W)[position])
+        filled = r.W.at[position].add(-jnp.where(i == j, x, x / 2))
+        return Point(r.y, jnp.where(free, layout.congruence(Z, filled), 0))
+
+    return Inverse(factor.definite, apply)
+
+
+def _on_rows(hessian: Hessian) -> Inverse:
+    layout, rows = hessian.layout, hessian.rows
+    assert rows is not None and rows.terms is not None
+    m, count, most = len(rows.scale), rows.terms.count, 2 * _capacity(layout)
+    row, position, value = (part[:most] for part in rows.terms[:3])
+    value = value * rows.gain[position] * rows.scale[row]
+    value = jnp.where(lax.iota(jnp.int32, len(row)) < count, value, 0)
+    entries = Entries(row, *(index[position] for index in plain.entries(layout.n)), value)  # type: ignore[call-arg]
+    size = jnp.where((count > 0) & (count <= most) & ~jnp.any(hessian.free), jnp.int32(m), 0)
+    ridge = ROW_RIDGE * float(jnp.finfo(value.dtype).eps)
+    factor = restricted.factor(layout, hessian.X, entries, size, m, ridge)
+    return Inverse(factor.definite, lambda r: Point(restricted.solve(layout, factor, r.y), r.W))

@@ -1,0 +1,153 @@
+"""One step of a primal-dual interior-point method, on the scaled problem.
+
+X, Z and the dual point move separately, so the start need not be feasible. Each finite side of the
+box has a slack s, the distance of W from it, and a part p, so that X = p_upper - p_lower. The step
+is Newton's for
+
+    Z = C + W - A'y,    A(X) = b,    X Z = I,    p s = barrier,
+
+with a barrier that falls to zero. X Z = I is linearised as dX + M dZ M = inv(Z) - X, where
+M Z M = X (Nesterov and Todd 1997). The last equation gives
+
+    X + dX = barrier (1 / s_upper - 1 / s_lower) + (p_upper / s_upper + p_lower / s_lower) dW,
+
+and eliminating dX and dZ leaves the system of `_problem/hessian.py`, with M in the place of X.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from .._linalg import krylov
+from .._linalg.layout import Layout
+from .._linalg.plain import matmul
+from .._problem import dual
+from .._problem.hessian import Hessian
+from .._problem.scaled import Point, Problem
+from . import linear
+
+# After a full step the barrier falls by this factor, and after a short one by less.
+BARRIER_FALL = 0.1
+# A step covers at most these shares of the way to the boundary of the box, and of the cone.
+TO_BOX, TO_CONE = 0.99, 0.9
+# This much more of X keeps `ray` semidefinite in spite of rounding.
+RAY_MARGIN = 1e-7
+
+
+class State(NamedTuple):
+    X: Array
+    Z: Array
+    point: Point
+    parts: Array  # two packed matrices, for the upper and the lower side; 0 where there is none
+    slacks: Array  # likewise; 1 where there is none. W alone would not resolve them
+    ray: Array  # the last change in X, made semidefinite: endless descent shows here first
+    length: Array  # of the last step
+    error: Array  # an estimate of the gap, from the last step
+    effort: linear.Effort
+
+
+def _moves(problem: Problem) -> Array:
+    """The entries of W that have room to move. On the diagonal the upper bound is optimal."""
+    return ~(problem.penalty.absent | problem.layout.on_diagonal)
+
+
+def _sides(problem: Problem) -> Array:
+    return _moves(problem)[None] & jnp.isfinite(jnp.stack(problem.penalty.costs))
+
+
+def _both(V: Array) -> Array:
+    return jnp.stack([V, -V])
+
+
+def _total(problem: Problem, pair: Array) -> Array:
+    return problem.layout.total(pair[0] + pair[1])
+
+
+def _mean(problem: Problem, pair: Array) -> Array:
+    count = _total(problem, _sides(problem).astype(pair.dtype))
+    return _total(problem, pair) / jnp.maximum(count, 1)
+
+
+def start(problem: Problem, diagonal: Array) -> State:
+    """The centre of the box, and X = inv(Z) with this diagonal.
+
+    The barrier starts at 1, like X Z. A lower one triples the steps where X has far to grow.
+    """
+    layout, penalty, sides = problem.layout, problem.penalty, _sides(problem)
+    reach = layout.outer(lax.rsqrt(diagonal))
+    W = (penalty.project(reach) + penalty.project(-reach)) / 2
+    W = jnp.where(_moves(problem), W, penalty.upper)
+    slacks = jnp.where(sides, jnp.stack(penalty.costs) - _both(W), 1)
+    X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(1 / diagonal)
+    parts, half = jnp.where(sides, 1 / slacks, 0), jnp.full_like(problem.mu, 0.5)
+    point = Point(jnp.zeros_like(problem.b), W)
+    return State(X, Z, point, parts, slacks, X, half, half * jnp.inf, linear.no_effort())
+
+
+class Scaling(NamedTuple):
+    M: Array
+    inverse_M: Array
+    inverse_Z: Array
+    divergence: Array  # Tr(X Z) - logdet(X Z) - n
+
+
+def scaling(layout: Layout, X: Array, Z: Array) -> Scaling:
+    """With Z = L L' and L'X L = U diag(e) U', M is inv(L)'U diag(sqrt(e)) U'inv(L)."""
+    L = lax.linalg.cholesky(layout.unpack(Z), symmetrize_input=False)
+    e, U = layout.eigh(matmul(L.T, matmul(layout.unpack(X), L)))
+    ahead, back = matmul(L, U), solve_triangular(L, U, lower=True, trans="T")
+
+    def square(basis: Array, values: Array) -> Array:
+        return layout.pack(matmul(basis * values[None, :], basis.T))
+
+    root, divergence = jnp.sqrt(e), layout.sum(e - 1 - jnp.log(e))
+    return Scaling(square(back, root), square(ahead, 1 / root), square(back, e**0), divergence)
+
+
+def _length(lowest: Array, pair: Array, change: Array) -> Array:
+    """The longest safe step, up to 1, given the lowest relative eigenvalue of a matrix's change."""
+    to_box = jnp.max(jnp.where(change < 0, -change / pair, 0)) / TO_BOX
+    return 1 / jnp.maximum(jnp.maximum(to_box, -lowest / TO_CONE), 1)
+
+
+def step(problem: Problem, state: State) -> State:
+    layout, sides = problem.layout, _sides(problem)
+    X, Z, point, parts, slacks = state[:5]
+    barrier = _mean(problem, parts * slacks) * jnp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
+    centred, stiffness = jnp.where(sides, barrier / slacks, 0), parts / slacks
+    M, inverse_M, inverse_Z, divergence = scaling(layout, X, Z)
+    hessian = Hessian(layout, M, inverse_M, _moves(problem), stiffness.sum(0), problem.rows)
+
+    mismatch = dual.slack_matrix(problem, point) - Z
+    base = inverse_Z - layout.congruence(M, mismatch)
+    right = krylov.add(hessian.reduce(base), 1.0, Point(problem.b, centred[1] - centred[0]))
+    solved, rest, effort = linear.solve(hessian, right, state.effort, problem.interrupt)
+    move, change = solved.solution, hessian.expand(solved.solution)
+
+    # What the linear solve left is charged to X Z = I and p s = barrier, which need hold only
+    # roughly, and not to the constraints.
+    dX = base - X - layout.congruence(M, change) - hessian.metric() * hessian.expand(rest)
+    dX, dZ = jnp.where(problem.penalty.known_zero, 0, dX), mismatch + change
+    d_parts = centred - parts + stiffness * _both(move.W + rest.W)
+    d_slacks = jnp.where(sides, -_both(move.W), 0)
+
+    lowest = layout.smallest_eigenvalue(dX, X)
+    primal = _length(lowest, parts, d_parts)
+    length = _length(layout.smallest_eigenvalue(dZ, Z), slacks, d_slacks)
+    parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
+    shorter = jnp.minimum(primal, length)
+    # Newton's method squares the divergence, as far as the step and its linear solve go.
+    left = jnp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * (divergence + solved.energy)
+    return State(
+        X=X + primal * dX,
+        Z=Z + length * dZ,
+        point=dual.advance(problem, point, length, move),
+        parts=parts,
+        slacks=slacks,
+        ray=dX + (RAY_MARGIN - jnp.minimum(lowest, 0)) * X,
+        length=shorter,
+        error=_total(problem, parts * slacks) + left,
+        effort=effort,
+    )

@@ -1,0 +1,179 @@
+"""Running the Newton steps of `newton.py` to a certificate, from where the loop gave way."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._certificate import evidence, gap, report
+from .._certificate.gap import Certificate
+from .._linalg import make_layout
+from .._loop import shifts
+from .._loop.tuned import Tuned
+from .._problem import dual
+from .._problem.data import Data
+from .._problem.dual import Iterate
+from .._problem.scaled import Point, Problem, equilibrated
+from .._problem.widening import widened
+from .._runtime import relay
+from .._runtime.interrupts import interrupted
+from .._runtime.routes import Route
+from .._settings import Settings
+from .._solution import RUNNING, Solution, Status, first_of
+from . import newton
+
+# A solvable problem takes 5 to 40 steps.
+MAX_STEPS, MAX_PRODUCTS = 100, 30_000
+# So many steps in a row that are this short, or certificates that are no better, end the finish.
+PATIENCE, SHORT_STEP = 4, 1e-3
+# Certificates start when the gap is expected within this factor of its target, or of this gap for
+# each variable.
+LOOK_AHEAD, ALWAYS_LOOK = 10.0, 1e-7
+# A certificate that falls short is tried again with entries this much smaller kept, up to a limit.
+LENIENCY, MAX_LENIENCY = 512.0, 512.0**2
+# From a gap of this much for each variable, the loop could do no better.
+NEARLY_SOLVED = 1e-2
+
+
+def cover(data: Data, settings: Settings) -> bool:
+    """Whether a solve has this stage. With a scalar penalty and nothing else, the loop suffices."""
+    structured = data.zeros is not None or data.constraints is not None or data.penalty.varies
+    return isinstance(settings.method, Tuned) and structured
+
+
+class Run(NamedTuple):
+    state: newton.State
+    iterations: Array
+    short: Array  # steps in a row
+    feasible: Array  # whether any dual point has been
+    margin: Array  # as in `shifts.Stage`
+    status: Array  # STALLED if no more steps are worth taking
+
+
+class Best(NamedTuple):
+    point: Point
+    certificate: Certificate
+    age: Array  # the certificates since
+
+
+def _iterate(problem: Problem, state: newton.State) -> Iterate:
+    """The dual point, with the method's X: unlike a rounded inv(Z), it meets the constraints."""
+    return dual.evaluate(problem, state.point)._replace(gradient=dual.gradient(problem, state.X))
+
+
+def _certify(problem: Problem, state: newton.State, tol: Array) -> Certificate:
+    """With the sparsest X that costs little more than the barrier does.
+
+    Under the barrier no entry is zero, and a tiny one may be needed by a chain of rows.
+    """
+    iterate, enough = (
+        _iterate(problem, state),
+        jnp.where(jnp.isfinite(state.error), jnp.maximum(tol, 3 * state.error / problem.n), tol),
+    )
+
+    def attempt(carry: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
+        best, leniency = carry
+        proof = gap.certify(problem, iterate, tol, repair=False, leniency=leniency)
+        better = proof.shortfall(problem) < best.shortfall(problem)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), proof, best), leniency * LENIENCY
+
+    def unfinished(carry: tuple[Certificate, Array]) -> Array:
+        return (carry[0].shortfall(problem) > enough) & (carry[1] <= MAX_LENIENCY)
+
+    return lax.while_loop(
+        unfinished, attempt, (gap.blank(problem), jnp.full_like(tol, 1 / LENIENCY))
+    )[0]
+
+
+def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -> Run:
+    state, iterations = newton.step(problem, run.state), run.iterations + 1
+    sound = jnp.isfinite(state.error)
+    state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), state, run.state)
+    short = jnp.where(state.length < SHORT_STEP, run.short + 1, 0)
+    spent = (iterations >= last_step) | (state.effort.total >= MAX_PRODUCTS)
+    over = ~sound | (short >= PATIENCE) | spent | interrupted(problem.interrupt, iterations)
+
+    iterate = dual.evaluate(problem, state.point)
+    feasible = shifts.is_feasible(problem, iterate)
+    strict, cost, drift = evidence.descent(problem, state.ray)
+    margin = jnp.fmin(run.margin, jnp.maximum(cost, drift))
+    endless = strict | evidence.no_margin(problem, margin, converging=~over)
+    status = first_of(
+        (feasible & evidence.infeasible(problem, iterate, jnp.bool(False)), Status.INFEASIBLE),
+        (endless & ~feasible & ~run.feasible, Status.UNBOUNDED),
+        (over, Status.STALLED),
+    )
+    if settings.callback is not None:
+        proof = gap.certify(problem, _iterate(problem, state), settings.tol, repair=False)
+        progress = report.progress(problem, proof, iterate, iterations, feasible, settings.tol)
+        relay.send(settings.callback, progress)
+    return Run(state, iterations, short, feasible | run.feasible, margin, status)
+
+
+def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
+    last_step = jnp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
+    goal = settings.goal
+    near = problem.n * jnp.maximum(LOOK_AHEAD * goal, ALWAYS_LOOK)
+
+    def resume(pause: tuple[Run, Best]) -> tuple[Run, Best]:
+        run, best = pause
+        start = run.iterations
+
+        def unfinished(now: Run) -> Array:
+            return (now.status == RUNNING) & ((now.iterations == start) | (now.state.error > near))
+
+        run = lax.while_loop(
+            unfinished, lambda now: _advance(problem, settings, last_step, now), run
+        )
+        proof = _certify(problem, run.state, goal)
+        shortfall, record = proof.shortfall(problem), best.certificate.shortfall(problem)
+        age = jnp.where(shortfall < record / 2, 0, best.age + 1)
+        new = Best(run.state.point, proof, age)
+        best = jax.tree.map(lambda a, b: jnp.where(shortfall < record, a, b), new, best)
+        status = first_of((shortfall <= goal, Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
+        status = jnp.where(status == RUNNING, run.status, status)
+        return run._replace(status=status), best._replace(age=age)
+
+    blank = Best(first.state.point, gap.blank(problem), jnp.int32(0))
+    return lax.while_loop(lambda pause: pause[0].status == RUNNING, resume, (first, blank))
+
+
+def _first_diagonal(problem: Problem, before: Solution) -> Array:
+    """sqrt(X_ii / Z_ii) of the loop's X, which has the right units if nothing else."""
+    layout = problem.layout
+    X = layout.pack(before.precision, problem.scale) / problem.mu
+    diagonal = jnp.sqrt(layout.diag(X) / layout.diag(layout.invert(X)[1]))
+    return jnp.where(jnp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
+
+
+@widened
+def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solution:
+    """The answer; or else `before`, with these steps counted, for the loop to go on with."""
+    problem = equilibrated(data, make_layout(route, data.n, data.C.dtype), split=False)
+    problem = problem._replace(interrupt=settings.interrupt)
+    if problem.rows is not None:
+        problem = problem._replace(rows=problem.rows.with_terms().sharpened())
+
+    state = newton.start(problem, _first_diagonal(problem, before))
+    feasible = jnp.isfinite(before.dual_objective)
+    first = Run(state, before.iterations, jnp.int32(0), feasible, state.error, jnp.int32(RUNNING))
+    last, best = _converge(problem, settings, first)
+
+    shortfall, out_of_steps = (
+        best.certificate.shortfall(problem),
+        last.iterations >= settings.max_iter,
+    )
+    ended = last.status == Status.STALLED.value
+    status = first_of(
+        (shortfall <= settings.tol, Status.CONVERGED), (out_of_steps, Status.MAX_ITER)
+    )
+    better = (shortfall < NEARLY_SOLVED) & ~(problem.mu * best.certificate.gap > abs(before.gap))
+    taken = ~ended | better | (shortfall <= settings.tol)
+    status = jnp.where(ended & ((status != RUNNING) | ~taken), status, last.status)
+    own = report.solution(
+        problem, data, best.point, best.certificate, last.iterations, status, settings.tol
+    )
+    before = dataclasses.replace(before, iterations=last.iterations, status=status)
+    return jax.tree.map(lambda a, b: jnp.where(taken, a, b), own, before)

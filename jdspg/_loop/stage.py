@@ -1,0 +1,81 @@
+"""The loop as a stage: scale the problem, choose a start, iterate, and report."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._certificate import report
+from .._linalg import make_layout
+from .._linalg.layout import Layout
+from .._problem import dual
+from .._problem.data import Data
+from .._problem.scaled import Point, Problem, from_user_point
+from .._problem.widening import widened
+from .._runtime.routes import Route
+from .._settings import Settings, WarmStart
+from .._solution import RUNNING, Solution, Status
+from .._start import guess
+from . import pace, published, shifts, tuned
+from .machine import Goal, Method
+
+# A loop that stalls with a gap above this, for each variable, leaves work for the finish.
+STALLED_EARLY = 1e-10
+
+
+@widened
+def run(
+    route: Route,
+    data: Data,
+    settings: Settings,
+    start: WarmStart | None,
+    done: Array,
+    may_give_way: Array | None,
+) -> Solution:
+    """From `start`, after `done` iterations. The status is `RUNNING` if it gives way.
+
+    If `settings` has an `init`, then `start` may belong to another penalty.
+    """
+    options = settings.method
+    method: Method = (
+        published.Parts(options) if isinstance(options, published.DSPG) else tuned.Parts(options)
+    )
+    problem = method.prepare(data, make_layout(route, data.n, data.C.dtype))
+    problem = problem._replace(interrupt=settings.interrupt)
+    limit = None if may_give_way is None else pace.limit(data.n, done, may_give_way)
+    goal = Goal(settings.goal, settings.max_iter, settings.own_rule, jnp.bool(True), limit)
+    point = _first_point(method, problem, start, foreign=settings.init is not None)
+    status = jnp.where(
+        settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
+    )
+    iterate, proof, iterations, status = shifts.run(
+        method, problem, goal, point, done, status, settings.callback
+    )
+    if may_give_way is not None:
+        early = (status == Status.STALLED.value) & ~proof.proves(problem, STALLED_EARLY)
+        early &= may_give_way & (iterations < settings.max_iter)
+        status = jnp.where(early | (status == pace.SLOW), RUNNING, status)
+    if settings.aim is not None or problem.widened:
+        enough = (status <= Status.STALLED.value) & proof.proves(problem, settings.tol)
+        status = jnp.where(enough, Status.CONVERGED.value, status)
+    return report.solution(problem, data, iterate.point, proof, iterations, status, settings.tol)
+
+
+def _status_at_sight(data: Data, layout: Layout) -> Array:
+    """Without constraints, X_ii grows for free wherever C_ii + W_ii <= 0."""
+    free = (layout.sum((data.variance() <= 0).astype(data.C.dtype)) > 0) & (
+        data.constraints is None
+    )
+    return jnp.where(free, Status.UNBOUNDED.value, jnp.int32(RUNNING))
+
+
+def _first_point(method: Method, problem: Problem, start: WarmStart | None, foreign: bool) -> Point:
+    if start is not None:
+        point = from_user_point(problem, start.y, start.W)
+        if foreign:
+            point = guess.rescaled(problem, point, problem.layout.pack(start.precision))
+        return guess.choose(problem, point)
+    point, preferred = guess.choose(problem, None), method.preferred_start(problem)
+    if preferred is None:
+        return point
+    feasible = shifts.is_feasible(problem, dual.evaluate(problem, preferred))
+    return jax.tree.map(lambda a, b: jnp.where(feasible, a, b), preferred, point)

@@ -1,0 +1,149 @@
+"""Inverses of the rows' Gram matrix A A'. Dependent rows get a large, finite weight.
+
+With one, a method no longer depends on how the same constraints are written.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from .. import _native
+from .._constraints.forms import Dense, Triplets
+from .._linalg import krylov
+from .._linalg.plain import matmul
+from .rows import Rows
+
+# A full Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.
+MAX_FULL_ROWS = 2000
+MAX_ENTRIES_READ = 3e8
+# Its columns are built in batches of about this many matrix entries.
+BATCH_ENTRIES = 2**21
+# A sparse factor has room for this many entries for each row and each term, and for a full
+# triangle of so many rows.
+ROOM_PER_ROW, ROOM_PER_TERM, FULL_TRIANGLE = 16, 2, 600
+# It is taken without pivoting, which needs this share of the diagonal added.
+LEAST_RIDGE = 1e-10
+MAX_REFINEMENTS = 2000
+
+
+class Diagonal(NamedTuple):
+    norms: Array
+
+    def __call__(self, v: Array) -> Array:
+        return v / self.norms / self.norms
+
+
+class Full(NamedTuple):
+    root: Array  # R, with inverse R R'
+
+    def __call__(self, v: Array) -> Array:
+        return matmul(self.root, matmul(v, self.root))
+
+
+class Sparse(NamedTuple):
+    """A kernel's factor, incomplete if it ran out of room or work; see `src/rows/gram.cc`."""
+
+    nodes: Array
+    values: Array
+    scale: Array
+    length: Array
+    size: Array
+    exact: Array
+
+    def __call__(self, v: Array) -> Array:
+        return _native.call("solve_gram", [v], *self, v)[0]
+
+
+InverseGram = Diagonal | Full | Sparse
+
+
+def kind(rows: Rows) -> type[InverseGram]:
+    form, m = rows.constraints._form, len(rows.scale)
+    if isinstance(form, Triplets) and form.fixes_entries:
+        return Diagonal  # distinct entries are orthogonal already
+    if rows.terms is not None and rows.layout.native:
+        return Sparse
+    affordable = isinstance(form, Dense) or m * rows.layout.n**2 <= MAX_ENTRIES_READ
+    return Full if m <= MAX_FULL_ROWS and affordable else Diagonal
+
+
+def empty(rows: Rows) -> InverseGram:
+    """A placeholder in the shapes of `invert(rows)`."""
+    m = len(rows.scale)
+    if kind(rows) is Sparse:
+        return Sparse(*rows.layout.zeros_like(_sparse_shapes(rows)))
+    zeros = jnp.zeros((m, m) if kind(rows) is Full else m, rows.scale.dtype)
+    return Full(zeros) if kind(rows) is Full else Diagonal(zeros)
+
+
+def invert(rows: Rows) -> InverseGram:
+    if kind(rows) is Sparse:
+        return _factor(rows)
+    return _full(rows) if kind(rows) is Full else Diagonal(rows.norms())
+
+
+def cheap(rows: Rows) -> InverseGram:
+    """One that costs no more than a few dozen passes over the rows."""
+    return _factor(rows) if kind(rows) is Sparse else Diagonal(rows.norms())
+
+
+def _ridge(rows: Rows) -> float:
+    return max(100 * rows.resolution, LEAST_RIDGE)
+
+
+def _sparse_shapes(rows: Rows) -> list[ShapeDtypeStruct]:
+    assert rows.terms is not None
+    m, dtype = len(rows.scale), rows.scale.dtype
+    room = ROOM_PER_ROW * m + ROOM_PER_TERM * len(rows.terms.row) + min(m, FULL_TRIANGLE) ** 2 // 2
+    kinds = [(room,), (room,), (m,), (), (), ()], [np.int32, dtype, dtype, np.int32, np.int32, bool]
+    return list(map(ShapeDtypeStruct, *kinds))
+
+
+def _factor(rows: Rows) -> Sparse:
+    assert rows.terms is not None
+    options = np.int32(rows.layout.n), np.asarray(_ridge(rows), rows.scale.dtype)
+    factor = Sparse(
+        *_native.call("factor_gram", _sparse_shapes(rows), *rows.terms, rows.gain, *options)
+    )
+    # Rows too dense for their terms to be found have no factor; the identity stands in.
+    found = rows.terms.count > 0
+    return factor._replace(
+        scale=jnp.where(found, factor.scale / rows.scale, 1),
+        length=jnp.where(found, factor.length, 0),
+        exact=found & factor.exact,
+    )
+
+
+def _full(rows: Rows) -> Full:
+    m, dtype = len(rows.scale), rows.scale.dtype
+    width = min(m, max(1, BATCH_ENTRIES // rows.layout.n**2))
+    batches = jnp.arange(-(-m // width) * width).reshape(-1, width)
+    column = jax.vmap(lambda k: rows.apply(rows.adjoint((jnp.arange(m) == k).astype(dtype))))
+    gram = lax.map(column, batches).reshape(-1, m)[:m]
+    d = lax.rsqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
+    values, vectors = rows.layout.eigh(jnp.nan_to_num(d[:, None] * gram * d[None, :]))
+    floor = 100 * rows.resolution * jnp.maximum(values[-1], 1)
+    return Full(d[:, None] * vectors * lax.rsqrt(jnp.maximum(values, floor))[None, :])
+
+
+def solver(rows: Rows) -> Callable[[Array, Array], Array]:
+    """The solution for a right-hand side, to a relative accuracy. It iterates if it must."""
+    gram = invert(rows)
+    if isinstance(gram, Full):
+        return lambda right, _: gram(right)
+    ridge = _ridge(rows) * rows.norms() ** 2
+
+    def refine(right: Array, tol: Array) -> Array:
+        system = krylov.System(lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram, jnp.vdot)
+        first = krylov.start(system, right)
+        enough = first.size * tol**2
+        last = krylov.run(system, first, lambda s: (s.size > enough) & (s.steps < MAX_REFINEMENTS))
+        return last.solution
+
+    if isinstance(gram, Diagonal):
+        return refine
+    return lambda right, tol: lax.cond(gram.exact, lambda: gram(right), lambda: refine(right, tol))
