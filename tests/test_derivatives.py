@@ -180,7 +180,7 @@ def test_a_failed_linear_solve_is_nan_and_says_why():
     jax.effects_barrier()
     assert np.isnan(starved)
     assert np.isfinite(fed)
-    X = np.asarray(fit(BASE, 0.1).precision)
+    X = np.asarray(fit(BASE, 0.1, tol=1e-12).precision)
     assert_allclose(envelope, abs(X).sum() - np.trace(X))
     worked = [report for report in reports if report.iterations > 0]
     assert [bool(report.converged) for report in worked] == [False, True]

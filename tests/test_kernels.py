@@ -10,13 +10,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from jdspg import _native
-from jdspg._linalg import symmetry
+from benchmarks import stiff
+from jdspg import Constraints, _native
+from jdspg._constraints import checks
+from jdspg._linalg import restricted, symmetry
 from jdspg._linalg.layout import Layout
 from jdspg._linalg.native import Native
 from jdspg._linalg.plain import Plain
 from jdspg._loop import lbfgs, tuned
-from jdspg._problem import dual
+from jdspg._problem import dual, gram
+from jdspg._problem.rows import Rows
 from jdspg._problem.penalty import Penalty
 from jdspg._problem.scaled import Point, Problem
 
@@ -134,6 +137,64 @@ def test_blocks_are_the_components_and_coarse_means_float32():
     assert layout.sizes[:5].tolist() == [150, 70, 2, 1, 0]
     error = abs(layout.unpack(layout.invert(layout.pack(Z), coarse=True)[1]) - np.linalg.inv(Z))
     assert 1e-9 < error.max() < 1e-4
+
+
+def sparse_rows(kind, n, rows):
+    constraints = checks.prepare(Constraints.sparse(*rows), n, np.dtype(float))
+    layout = kind.whole(n, np.dtype(float))
+    return Rows.of(constraints, layout, 2 + jnp.cos(jnp.arange(layout.length, dtype=float)), 2e-16)
+
+
+def row_operations(kind, rows, Z, V):
+    n = len(Z)
+    A = sparse_rows(kind, n, rows)
+    layout, m = A.layout, len(rows.b)
+    image = A.apply(layout.pack(V))
+    entries = restricted.Entries(*(jnp.int32(index) for index in rows[:3]), rows.values)
+    factor = restricted.factor(layout, layout.pack(Z), entries, jnp.int32(20), m, 1e-3)
+    # Multipliers of dependent rows are not unique, but their adjoint is.
+    projected = A.adjoint(gram.solver(A)(image, 1e-10))
+    return image, projected, restricted.solve(layout, factor, image), factor.definite
+
+
+def star(n):
+    i, j = np.triu_indices(n, 1)
+    return stiff.ties(i, j, 0 * i, j - i)
+
+
+@pytest.mark.parametrize(
+    "rows", [stiff.random_rows(30, 300, 0).rows, star(30), stiff.row_sums(np.eye(30), 0, 1).rows]
+)
+def test_each_operation_on_rows_agrees(rows):
+    Z, V = ar(30, 0.7), symmetric(30, 0)
+    fast, plain = (
+        jax.jit(row_operations, static_argnums=0)(k, rows, Z, V) for k in (Native, Plain)
+    )
+    assert_allclose(
+        fast[0],
+        rows.matrix(30) @ (V * Plain.whole(30, float).unpack(2 + np.cos(np.arange(465)))).ravel(),
+    )
+    for a, b in zip(fast, plain, strict=True):
+        assert_allclose(a, b, atol=1e-4)
+    rng, run = np.random.default_rng(0), jax.jit(row_operations, static_argnums=0)
+    for bad in (np.nan, np.inf, 1e308, 0):
+        values = np.where(rng.random(len(rows.k)) < 0.1, bad, rows.values)
+        stray = rows._replace(values=values, k=rows.k - 3, i=rows.i * 1000)
+        jax.block_until_ready(
+            [run(Native, r, Z + bad, V) for r in (rows._replace(values=values), stray)]
+        )
+
+
+def test_an_incomplete_factor_still_solves():
+    @jax.jit
+    def residual(rows, V):
+        A = sparse_rows(Native, len(V), rows)
+        right = A.apply(A.layout.pack(V))
+        return gram.invert(A).exact, A.apply(A.adjoint(gram.solver(A)(right, 1e-8))) - right
+
+    exact, error = residual(stiff.random_rows(120, 4500, 0).rows, symmetric(120, 0))
+    assert not exact
+    assert abs(error).max() < 1e-4
 
 
 @pytest.mark.parametrize("change", [0, 1e-4, 1e-2, np.nan, np.inf])

@@ -112,9 +112,13 @@ def _preconditioner(hessian: Hessian, stiff: Array | None) -> Callable[[Point], 
 
 
 class _Pass(NamedTuple):
-    start: krylov.State
+    solution: Point
+    residual: Point
+    size: Array  # of the residual at the start of the last pass
+    first_size: Array
+    steps: Array
     coarse: Array
-    worthwhile: Array
+    unfinished: Array
 
 
 def _restarted_cg(
@@ -127,27 +131,31 @@ def _restarted_cg(
 ) -> tuple[Point, Array, Array]:
     """The solution, its relative residual and the iterations.
 
-    The recurrence's residual drifts from the true one, so each pass ends by recomputing that, and
-    another follows while it is too large and still falling.
+    The recurrence's residual drifts from the true one, so each pass starts from that. The last
+    pass takes no step: it finds the residual small enough, or no longer falling.
     """
-    exact = krylov.System(hessian.product, precondition, hessian.inner)
-    first = krylov.start(exact, right)
-    initial = first.size
 
-    def one_pass(this: _Pass) -> _Pass:
-        enough = initial * jnp.where(this.coarse, jnp.maximum(aim, COARSE_RESIDUAL), aim) ** 2 / 2
-        system = exact._replace(product=lambda u: hessian.product(u, this.coarse))
-        end = krylov.run(system, this.start, lambda s: (s.size > enough) & (s.steps < max_iter))
-        again = krylov.start(exact, krylov.add(right, -1.0, hessian.product(end.solution)))
-        worthwhile = this.coarse | (again.size < this.start.size / 4)
-        return _Pass(
-            again._replace(solution=end.solution, steps=end.steps), jnp.bool(False), worthwhile
+    def one_pass(old: _Pass) -> _Pass:
+        def unfinished(now: krylov.State) -> Array:
+            initial = jnp.where(old.steps == 0, now.first_size, old.first_size)
+            wanted = (now.first_size > initial * aim**2) & (now.first_size < old.size / 4)
+            enough = initial * jnp.where(old.coarse, jnp.maximum(aim, COARSE_RESIDUAL), aim) ** 2
+            return wanted & (now.size > enough / 2) & (old.steps + now.steps < max_iter)
+
+        system = krylov.System(
+            lambda u: hessian.product(u, old.coarse), precondition, hessian.inner
         )
-
-    def unfinished(this: _Pass) -> Array:
-        return (
-            (this.start.size > initial * aim**2) & (this.start.steps < max_iter) & this.worthwhile
+        end = krylov.solve(system, old.residual, unfinished)
+        moved, u = end.steps > 0, krylov.add(old.solution, 1.0, end.solution)
+        r = lax.cond(
+            moved, lambda: krylov.add(right, -1.0, hessian.product(u)), lambda: old.residual
         )
+        size = jnp.where(old.coarse & moved, jnp.inf, end.first_size)
+        initial = jnp.where(old.steps == 0, end.first_size, old.first_size)
+        return _Pass(u, r, size, initial, old.steps + end.steps, jnp.bool(False), moved)
 
-    last = lax.while_loop(unfinished, one_pass, _Pass(first, coarse, jnp.bool(True))).start
-    return last.solution, jnp.where(initial == 0, 0, jnp.sqrt(abs(last.size / initial))), last.steps
+    zeros, zero = jax.tree.map(jnp.zeros_like, right), jnp.zeros_like(aim)
+    first = _Pass(zeros, right, zero + jnp.inf, zero, jnp.int32(0), coarse, jnp.bool(True))
+    last = lax.while_loop(lambda this: this.unfinished, one_pass, first)
+    residual = jnp.where(last.first_size == 0, 0, jnp.sqrt(abs(last.size / last.first_size)))
+    return last.solution, residual, last.steps

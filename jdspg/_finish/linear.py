@@ -58,7 +58,7 @@ def solve(
         return inexact & (now.steps < limit) & ~interrupted(interrupt, now.steps)
 
     system = krylov.System(hessian.product, precondition, hessian.inner)
-    last = krylov.run(system, krylov.start(system, right), unfinished)
+    last = krylov.solve(system, right, unfinished)
     plain, softened = (
         jnp.where(soft, effort.plain, last.steps),
         jnp.where(soft, last.steps, effort.softened),

@@ -23,6 +23,7 @@ class State(NamedTuple):
     residual: Any
     direction: Any
     size: Array  # of the residual, squared, in the preconditioner's norm
+    first_size: Array
     energy: Array  # of the solution, squared, in the norm of the product
     steps: Array
 
@@ -31,23 +32,29 @@ def add(a: Any, factor: Array | float, b: Any) -> Any:
     return jax.tree.map(lambda u, v: u + factor * v, a, b)
 
 
-def start(system: System, right: Any) -> State:
-    z = system.precondition(right)
-    size = system.inner(right, z)
-    return State(jax.tree.map(jnp.zeros_like, right), right, z, size, 0 * size, jnp.int32(0))
+def solve(system: System, right: Any, unfinished: Callable[[State], Array]) -> State:
+    """The first pass has no direction and only preconditions, so that this is compiled once."""
 
-
-def run(system: System, first: State, unfinished: Callable[[State], Array]) -> State:
     def step(old: State) -> State:
-        image = system.product(old.direction)
+        first = old.steps < 0
+        image = lax.cond(first, lambda: old.direction, lambda: system.product(old.direction))
         curvature = system.inner(old.direction, image)
-        length = jnp.where(curvature > 0, old.size / curvature, 0)
-        r = add(old.residual, -length, image)
+        inverse = jnp.where(curvature > 0, 1 / curvature, 0)
+        r = add(old.residual, -old.size * inverse, image)
         z = system.precondition(r)
-        size = jnp.where(curvature > 0, system.inner(r, z), 0)
-        # This form of the usual size / old.size allows for a preconditioner that varies.
-        direction = add(z, -system.inner(z, image) / curvature, old.direction)
-        solution = add(old.solution, length, old.direction)
-        return State(solution, r, direction, size, old.energy + length * old.size, old.steps + 1)
+        size = jnp.where(first | (curvature > 0), system.inner(r, z), 0)
+        return State(
+            solution=add(old.solution, old.size * inverse, old.direction),
+            residual=r,
+            # This form of the usual size / old.size allows for a preconditioner that varies.
+            direction=add(z, -system.inner(z, image) * inverse, old.direction),
+            size=size,
+            first_size=jnp.where(first, size, old.first_size),
+            energy=old.energy + old.size**2 * inverse,
+            steps=old.steps + 1,
+        )
 
-    return lax.while_loop(unfinished, step, first)
+    zero = jnp.zeros((), jax.tree.leaves(right)[0].dtype)
+    zeros = jax.tree.map(jnp.zeros_like, right)
+    start = State(zeros, right, zeros, zero, zero, zero, jnp.int32(-1))
+    return lax.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, start)

@@ -32,6 +32,8 @@ STAGE_GAP = 0.2
 MAX_GROWTH = 16.0
 # Beyond eps * |X| = this, Z's smallest eigenvalue could be rounding error in C.
 TRUST = 0.1
+# For float32 data in float64 it is exact for C as given, but beyond this no X can be returned.
+WIDENED_TRUST = 10.0
 
 
 class Stage(NamedTuple):
@@ -62,6 +64,10 @@ def _shifted(problem: Problem, shift: Array) -> Problem:
     return problem._replace(C=problem.C + problem.layout.from_diagonal(shift * _unit(problem)))
 
 
+def _largest_norm(problem: Problem) -> float:
+    return (WIDENED_TRUST if problem.widened else TRUST) / problem.resolution
+
+
 def is_feasible(problem: Problem, iterate: Iterate, norm: Array | None = None) -> Array:
     """Whether Z is definite by more than rounding.
 
@@ -71,7 +77,7 @@ def is_feasible(problem: Problem, iterate: Iterate, norm: Array | None = None) -
     if problem.eps >= dual.FLOAT32_EPS:
         return jnp.isfinite(iterate.value)
     norm = _norm(problem, iterate.X) if norm is None else norm
-    return jnp.isfinite(iterate.value) & (problem.eps * norm < TRUST)
+    return jnp.isfinite(iterate.value) & (norm < _largest_norm(problem))
 
 
 class Entry(NamedTuple):
@@ -124,7 +130,7 @@ def _judge(
     margin = jnp.fmin(margin, jnp.maximum(cost, drift))
     centred = outcome.status == Status.CONVERGED.value
     norm = _norm(problem, outcome.iterate.X)
-    exhausted = problem.eps * norm > TRUST / MAX_GROWTH
+    exhausted = norm > _largest_norm(problem) / MAX_GROWTH
     endless = strict | evidence.no_margin(
         problem, jnp.where(exhausted & centred, 0, margin), centred
     )

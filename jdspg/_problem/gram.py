@@ -135,14 +135,14 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
     gram = invert(rows)
     if isinstance(gram, Full):
         return lambda right, _: gram(right)
-    ridge = _ridge(rows) * rows.norms() ** 2
+    ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
+    system = krylov.System(lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram, jnp.vdot)
 
     def refine(right: Array, tol: Array) -> Array:
-        system = krylov.System(lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram, jnp.vdot)
-        first = krylov.start(system, right)
-        enough = first.size * tol**2
-        last = krylov.run(system, first, lambda s: (s.size > enough) & (s.steps < MAX_REFINEMENTS))
-        return last.solution
+        def unfinished(now: krylov.State) -> Array:
+            return (now.size > tol**2 * now.first_size) & (now.steps < MAX_REFINEMENTS)
+
+        return krylov.solve(system, right, unfinished).solution
 
     if isinstance(gram, Diagonal):
         return refine

@@ -1,0 +1,94 @@
+"""The ill-conditioned problems beside CVXPY: seconds to an objective and a violation of 1e-6."""
+
+import importlib.util
+import multiprocessing
+import resource
+import time
+import warnings
+from multiprocessing.connection import Connection
+
+import numpy as np
+from scipy import sparse
+
+from . import fresh, judge, stiff, timing
+
+ACCURACY = 1e-6
+# The tolerances to try, in turn. An interior-point method's last digits are cheap.
+PEERS = {"SCS": (1e-4, 1e-6, 1e-8), "CLARABEL": (1e-8,)}
+MEMORY_CAP = 12 * 2**30
+
+
+def ours(name: str) -> tuple[float, float, int, float]:
+    """The first call's seconds and a later one's; the iterations; and the lower bound."""
+    problem = stiff.SUITE[name]()
+    first, solution = timing.timed(problem.solve)
+    assert solution.converged
+    assert max(problem.gap(solution), problem.violation(solution.precision)) <= 1e-7
+    warm = timing.timed(problem.solve, repeats=3)[0]
+    return first, warm, int(solution.iterations), float(solution.dual_objective)
+
+
+def by_cvxpy(name: str, peer: str, tol: float, pipe: Connection) -> None:
+    import cvxpy as cp
+
+    warnings.simplefilter("ignore")
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+    C, rho, zeros, rows = stiff.SUITE[name]()
+    n = len(C)
+    # Known zeros get no variable.
+    i, j = np.nonzero(np.triu(np.ones((n, n), bool) if zeros is None else ~zeros))
+    place = np.append(i * n + j, j * n + i), np.tile(np.arange(len(i)), 2)
+    spread = sparse.csr_array((np.tile(np.where(i == j, 0.5, 1), 2), place), (n * n, len(i)))
+    pipe.send("started")
+    start, x = time.perf_counter(), cp.Variable(len(i))
+    cost = (C.ravel() @ spread) @ x - cp.log_det(cp.reshape(spread @ x, (n, n), "C"))
+    cost += rho * np.where(i == j, 1, 2) @ cp.abs(x) if rho else 0
+    rules = [] if rows is None else [(rows.matrix(n) @ spread) @ x == rows.b]
+    options = {"eps": tol, "max_iters": 10**7} if peer == "SCS" else {"tol_gap_rel": tol}
+    cp.Problem(cp.Minimize(cost), rules).solve(peer, **options)
+    pipe.send((time.perf_counter() - start, (spread @ x.value).reshape(n, n)))
+
+
+def theirs(name: str, peer: str, bound: float, cap: float) -> float | str:
+    problem, context = stiff.SUITE[name](), multiprocessing.get_context("spawn")
+    R = judge.penalty_matrix(len(problem.C), problem.rho, problem.zeros)
+    for tol in PEERS[peer]:
+        here, there = context.Pipe()
+        process = context.Process(target=by_cvxpy, args=(name, peer, tol, there))
+        process.start()
+        there.close()
+        try:
+            here.recv()
+            if not here.poll(cap):
+                return "over cap"
+            seconds, X = here.recv()
+        except EOFError:
+            return "fails"
+        finally:
+            process.kill()
+        error = abs(judge.primal(problem.C, R, X) - bound) / (1 + abs(bound))
+        if max(error, problem.violation(X)) <= ACCURACY:
+            return seconds
+    return "inaccurate"
+
+
+def main() -> None:
+    parser = timing.parser(__doc__)
+    parser.add_argument("--cases", nargs="+", default=list(stiff.SUITE), choices=stiff.SUITE)
+    parser.add_argument("--cap", type=float, default=30, help="seconds for one call of a peer")
+    options = parser.parse_args()
+    peers = list(PEERS) if importlib.util.find_spec("cvxpy") else []
+    if not peers:
+        print("missing: CVXPY")
+    timing.header(["case", "iterations", "warm", "first call", *peers, "ratio, warm"])
+    for name in options.cases:
+        first, warm, iterations, bound = fresh.run(ours, name)
+        results = [theirs(name, peer, bound, options.cap) for peer in peers]
+        times = [result for result in results if isinstance(result, float)]
+        ratio = f"{min(times) / warm:.0f}x" if times else f"≥ {options.cap / warm:.0f}x"
+        cells = (f"{x:.3g}" if isinstance(x, float) else x for x in (warm, first, *results))
+        timing.row(name, iterations, *cells, ratio if peers else "")
+
+
+if __name__ == "__main__":
+    main()
