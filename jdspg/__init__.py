@@ -13,6 +13,7 @@ from ._loop.tuned import Tuned
 from ._runtime import export as _export
 from ._solution import ConvergenceWarning, Progress, Solution, Status
 from ._tables.covariance import covariance
+from ._tables.labels import DataWarning
 from ._workflows.learn import LearnedPenalty, learn_penalty
 from ._workflows.path import path, rho_grid
 from ._workflows.sharding import sharded_map
@@ -24,6 +25,7 @@ __all__ = [
     "DSPG",
     "Constraints",
     "ConvergenceWarning",
+    "DataWarning",
     "Derivative",
     "DerivativeReport",
     "LearnedPenalty",

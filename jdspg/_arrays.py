@@ -33,19 +33,31 @@ def namespace(*trees: Any) -> Any:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a JAX array if it is one or holds a traced one, and otherwise as NumPy's."""
+    """`value` as a JAX array if it is one or holds a traced one, and otherwise as NumPy's.
+
+    A masked entry becomes NaN.
+    """
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.array(value)
     if sparse.issparse(value):
         value = value.toarray()
     try:
+        if np.ma.is_masked(value):
+            kind = value.dtype if value.dtype.kind in "fc" else float
+            value = np.where(value.mask, np.nan, value.filled(0).astype(kind))
         if not isinstance(value, jax.Array):
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value.dtype == object:
             value = value.astype(float)
+        elif isinstance(value, np.ndarray) and not value.dtype.isnative:
+            value = value.astype(value.dtype.newbyteorder("="))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it is complex")
-    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+    if value.dtype.kind == "m" or not (
+        jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool
+    ):
         raise ValueError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
     return replicated(value) if isinstance(value, jax.Array) else value
 

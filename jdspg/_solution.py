@@ -89,6 +89,11 @@ class Solution:
     status: Array
 
     @property
+    def labels(self) -> tuple | None:
+        """The variables' names, if C had any. JAX's transformations drop them."""
+        return self.__dict__.get("_labels")
+
+    @property
     def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
         if isinstance(self.status, jax.Array) and host.is_home(self.status):
@@ -109,6 +114,13 @@ class Solution:
         if not host.is_home(self.precision):
             return in_jax(self.precision)
         return host.to_jax(in_numpy(np.asarray(self.precision)), self.precision)
+
+
+def with_labels(solution: Solution, labels: tuple | None) -> Solution:
+    """They are no part of the pytree, so solutions with and without them share compiled code."""
+    if labels is not None:
+        solution.__dict__["_labels"] = labels
+    return solution
 
 
 def blank(xp: Any, n: int, m: int, dtype: np.dtype, *leading: int) -> Solution:

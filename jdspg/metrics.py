@@ -14,9 +14,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import float_dtype, real_array, shaped_array
+from ._arrays import float_dtype, shaped_array
 from ._linalg import dense
 from ._linalg.plain import matmul
+from ._tables import labels
 
 __all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]
 
@@ -50,7 +51,8 @@ def _share(hits: Array, among: Array, X: Array) -> Array:
 
 
 def _pair(truth: Any, estimate: Any) -> tuple[Array, Array]:
-    P = real_array("truth", truth)
+    P = labels.read_matrix("truth", truth)
+    estimate = labels.aligned("estimate", estimate, labels.of(P))
     square = P.shape[:1] * 2 or (1, 1)
     P, X = shaped_array("truth", P, square), shaped_array("estimate", estimate, square)
     dtype = max(float_dtype(P), float_dtype(X))

@@ -12,6 +12,7 @@ Example:
     >>> ax = plot.graph(solution, ["a", "b", "c"])
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ._solution import Progress, Solution
+from ._drawing import labels as label_placement
+from ._drawing import layout
+from ._solution import Progress, Solution, partial_correlation
+from ._tables.labels import DataWarning
 from ._workflows import curves
 from ._workflows.path import levels
 from .selection import Selection
@@ -29,8 +33,8 @@ from .selection import Selection
 __all__ = ["convergence", "graph", "path", "selection", "to_networkx"]
 
 POSITIVE, NEGATIVE = "tab:blue", "tab:red"
-# More names than this would hide the graph.
-MAX_LABELS = 60
+# More names than this would hide the graph; mere numbers are worth less.
+MAX_LABELS, MAX_NUMBERS = 300, 100
 
 
 def path(rhos: Any, solutions: Solution, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
@@ -47,8 +51,16 @@ def path(rhos: Any, solutions: Solution, *, max_edges: int = 200, ax: Axes | Non
     return ax
 
 
-def selection(chosen: Selection, *, ax: Axes | None = None) -> Axes:
-    """The score against rho, with the choice, any failed solves, and the folds' standard error."""
+def selection(chosen: Any, *, ax: Axes | None = None) -> Axes:
+    """The score against rho, for a `Selection` or a fitted `GraphicalLassoCV`. Lower is better.
+
+    It marks the choice, any failed solves, and the folds' standard error.
+    """
+    chosen = chosen._curve() if hasattr(chosen, "_curve") else chosen
+    if not isinstance(chosen, Selection):
+        raise ValueError(
+            f"chosen must be a Selection or a GraphicalLassoCV, not {type(chosen).__name__}"
+        )
     ax, level = _axes(ax), np.asarray(levels(chosen.rhos))
     order = np.argsort(level)
     x, scores = level[order], chosen.scores[order]
@@ -87,17 +99,31 @@ def convergence(
     return ax
 
 
-def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
-    """The graph of a `Solution` or a fitted estimator, whose column names are the default labels.
+def _read(model: Any) -> tuple[np.ndarray, Any]:
+    """The partial correlations, and the variables' own labels if they have any."""
+    model = getattr(model, "solution", model)
+    if isinstance(model, Solution):
+        return np.asarray(model.partial_correlation), model.labels
+    if not hasattr(model, "precision_"):
+        kind = type(model).__name__
+        raise ValueError(
+            f"model must be a Solution, a Selection or a fitted estimator, not this {kind}"
+        )
+    names = getattr(model, "_labels", None) or getattr(model, "feature_names_in_", None)
+    return partial_correlation(np.asarray(model.precision_)), names
 
-    Each edge has its `partial_correlation`, and the size of that as its `weight`.
+
+def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
+    """The graph of a `Solution`, a `Selection` or a fitted estimator.
+
+    The default labels are those of the data. Each edge has its `partial_correlation`, and the size
+    of that as its `weight`.
     """
-    fitted = not isinstance(model, Solution)
-    correlations = np.asarray(model.partial_correlation_ if fitted else model.partial_correlation)
+    correlations, own = _read(model)
     if correlations.ndim != 2 or np.isnan(correlations).any():
         raise ValueError("model must be a single solution that has a precision matrix")
-    n = len(correlations)
-    names = list(getattr(model, "feature_names_in_", range(n)) if labels is None else labels)
+    n, labels = len(correlations), own if labels is None else labels
+    names = list(range(n) if labels is None else labels)
     if not len(names) == len(set(names)) == n:
         raise ValueError(f"labels must be {n} distinct names")
     result = nx.Graph()
@@ -115,10 +141,16 @@ def graph(
     positions: dict | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `to_networkx(model, labels)`. Width shows an edge's strength, and colour its sign."""
-    ax, network = _axes(ax), to_networkx(model, labels)
+    """Draw `to_networkx(model, labels)`. Width shows an edge's strength, and colour its sign.
+
+    Components are laid out apart. It warns if labels cover each other, or are too many to draw.
+    """
+    network = to_networkx(model, labels)
+    if ax is None:
+        side = np.clip(1.1 * np.sqrt(len(network)), 4.8, 14)
+        ax = plt.subplots(layout="constrained", figsize=(4 / 3 * side, side))[1]
     if positions is None:
-        positions = nx.spring_layout(network, k=2.5 / np.sqrt(len(network)), iterations=300, seed=0)
+        positions = layout.positions(network, ax.bbox.width / ax.bbox.height)
     values = np.array([value for *_, value in network.edges.data("partial_correlation")])
     if values.size:
         strength, colours = (
@@ -134,24 +166,41 @@ def graph(
             ax=ax,
         )
     nx.draw_networkx_nodes(network, positions, node_size=40, node_color="dimgrey", ax=ax)
-    if len(network) <= MAX_LABELS:
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
-        for name in network:
-            ax.annotate(
-                str(name),
-                positions[name],
-                (0, 5),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
-                bbox=box,
-            )
-    handles = [Line2D([], [], color=colour) for colour in (POSITIVE, NEGATIVE)]
     ax.legend(
-        handles, ["positive", "negative"], title="partial correlation", fontsize=8, title_fontsize=8
+        [Line2D([], [], color=colour) for colour in (POSITIVE, NEGATIVE)],
+        ["positive partial correlation", "negative"],
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=2,
+        fontsize=8,
+        frameon=False,
     )
     ax.set_axis_off()
+    _label(ax, network, positions)
     return ax
+
+
+def _label(ax: Axes, network: nx.Graph, positions: dict) -> None:
+    names = list(network)
+    points = np.array([positions[name] for name in names], float)
+    # Room for the labels at the rim, and a level chain that stays level.
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = np.maximum([0.1, 0.06] * (high - low), 0.05 * (high - low).max() or 1)
+    ax.set(
+        xlim=(low[0] - margin[0], high[0] + margin[0]),
+        ylim=(low[1] - margin[1], high[1] + margin[1]),
+    )
+    numbers = all(type(name) is int and name == k for k, name in enumerate(names))
+    if len(names) > (MAX_NUMBERS if numbers else MAX_LABELS):
+        if not numbers:
+            message = f"plot.graph draws no labels for over {MAX_LABELS} variables; use to_networkx"
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return
+    edges = np.array(nx.convert_node_labels_to_integers(network).edges, int).reshape(-1, 2)
+    size = 9 if len(names) <= 30 else 8 if len(names) <= 100 else 6
+    if covered := label_placement.place(ax, list(map(str, names)), points, edges, size):
+        message = f"plot.graph: {covered} labels cover others; pass a larger ax, or shorter labels"
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -3,8 +3,9 @@
 Each takes `rhos` as `path` does (by default `rho_grid(C)`), a `mesh` to spread the work over, and
 any keyword of `solve`. They run their paths from Python, so they cannot be traced themselves.
 
-A penalty at which any solve fails has a NaN score, a status and a warning, and is never chosen. A
-choice at either end of the scored grid warns with `GridEdgeWarning`.
+A penalty at which any solve fails has a NaN score, a status and a warning, and is never chosen. An
+empty graph, or a choice at either end of the grid, warns with `GridEdgeWarning`. An indefinite C is
+made semidefinite, as by `covariance`, with a `DataWarning`.
 
 Example:
     >>> from jdspg import datasets, selection
@@ -25,15 +26,16 @@ from jax.sharding import Mesh
 from ._entry.arguments import square_matrix
 from ._entry.solve import prepare, solve
 from ._solution import Solution, Status
-from ._tables.covariance import covariance, data_matrix
-from ._workflows import curves, sequences
-from ._workflows.path import checked_rhos, rho_grid
+from ._tables import scaler, semidefinite, table
+from ._tables.covariance import Recipe, covariance
+from ._workflows import curves, grid_advice, resampling, sequences
+from ._workflows.path import checked_rhos, levels, rho_grid
 
-__all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "stars"]
+__all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "effective_samples", "stars"]
 
 
 class GridEdgeWarning(UserWarning):
-    """The chosen penalty is the largest or the smallest scored; a better one may lie beyond."""
+    """The chosen graph is empty, or its penalty is the largest or the smallest scored."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Selection:
 
 def ebic(
     C: Any,
-    n_samples: int,
+    n_samples: float,
     rhos: Any = None,
     *,
     gamma: float = 0.5,
@@ -77,49 +79,61 @@ def ebic(
 ) -> Selection:
     """Minimise N (Tr(C X) - logdet X) + E log N + 4 gamma E log n, for N samples and E edges.
 
-    This is the criterion of Foygel and Drton (2010). `gamma=0` gives BIC.
+    This is the criterion of Foygel and Drton (2010). `gamma=0` gives BIC. With missing values, pass
+    `effective_samples(samples)` as N.
     """
     C = square_matrix(C)
-    if not (np.ndim(n_samples) == 0 and n_samples >= 2):
+    if not (np.ndim(n_samples) == 0 and 2 <= n_samples < np.inf):
         raise ValueError(f"n_samples must be a number of at least 2, not {n_samples!r}")
-    if not 0 <= gamma < np.inf:
-        raise ValueError(f"gamma must be non-negative, not {gamma!r}")
-    rhos = _grid(C, rhos, solve_keywords)
-    curve = curves.ebic(C, n_samples, rhos, gamma, solve_keywords, mesh)
-    return _conclude("EBIC", C, rhos, curve, solve_keywords)
+    grid_advice.check_gamma(gamma)
+    plan = _plan(C, solve_keywords, mesh)
+    C = semidefinite.repaired(C, "EBIC")
+    rhos = _grid(C, rhos, plan)
+    return _conclude("EBIC", C, rhos, curves.ebic(C, n_samples, rhos, gamma, plan), plan)
+
+
+def effective_samples(samples: Any) -> float:
+    """The N for `ebic` when values are missing: the mean, over pairs of variables, of the number of
+    rows that have both. Each entry of a pairwise C rests on that many.
+    """
+    values = np.asarray(table.read(samples, ordinal=True).values)
+    count, n = values.shape
+    shares = np.broadcast_to(scaler.shares(values), (n, n))
+    return float(count * shares[np.triu_indices(n, min(n - 1, 1))].mean())
 
 
 def cross_validate(
     samples: Any,
     rhos: Any = None,
     *,
-    folds: int | Iterable[tuple[Any, Any]] = 5,
+    folds: Any = 5,
     seed: Any = 0,
+    standardize: bool = False,
+    rank: bool = False,
+    missing: str = "raise",
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
 ) -> Selection:
     """Minimise the mean over folds of (Tr(C_test X) - logdet X + n log 2 pi) / 2.
 
+    C_test holds the second moments of the test rows, centred and scaled as the training rows were.
+    With `rank`, they are first given the normal scores of their places among the training rows.
+
     Args:
-        folds: A number of random folds, drawn with `seed`; or pairs of train and test row indices.
-        estimator: Maps rows to C, for the whole data and for both sides of each fold. For example
-            `functools.partial(jdspg.covariance, rank=True)`.
+        folds: A number of random folds, drawn with `seed`; a scikit-learn splitter; or pairs of
+            train and test row indices. Random folds leak in a time series: use `TimeSeriesSplit`.
+        standardize, rank, missing: As in `covariance`.
+        estimator: In place of those, a function from rows to C. It gets the kind of table that
+            `samples` is: the whole, and each side of each fold on its own.
     """
-    C, data = estimator(samples), np.asarray(data_matrix(samples))
-    if isinstance(folds, int | np.integer):
-        if not 2 <= folds <= len(data) // 2:
-            raise ValueError(f"folds must be from 2 to half the {len(data)} samples, not {folds}")
-        rows = np.random.default_rng(seed).permutation(len(data))
-        folds = [(np.setdiff1d(rows, test), test) for test in np.array_split(rows, folds)]
-    if not (folds := list(folds)):
-        raise ValueError("folds is empty")
-    rhos = _grid(C, rhos, solve_keywords)
-    pairs = ((estimator(data[train]), estimator(data[test])) for train, test in folds)
-    scores, status = curves.cross_validation(C, pairs, rhos, solve_keywords, mesh)
-    chosen = _conclude(
-        "cross-validation", C, rhos, curves.Curve(scores.mean(axis=1), status), solve_keywords
-    )
+    source = resampling.Source.of(samples, estimator, Recipe(standardize, rank, missing))
+    splits, C = resampling.splits(folds, len(source), seed), source.whole("cross-validation")
+    plan = _plan(C, solve_keywords, mesh)
+    rhos = _grid(C, rhos, plan)
+    scores, status = curves.cross_validation(C, source.folds(splits), rhos, plan)
+    curve = curves.Curve(scores.mean(axis=1), status)
+    chosen = _conclude("cross-validation", C, rhos, curve, plan, causes=source.causes())
     return dataclasses.replace(chosen, fold_scores=scores)
 
 
@@ -131,6 +145,9 @@ def stars(
     subsamples: int | Iterable[Any] = 20,
     size: int | None = None,
     seed: Any = 0,
+    standardize: bool = False,
+    rank: bool = False,
+    missing: str = "raise",
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
@@ -144,25 +161,28 @@ def stars(
     Args:
         subsamples: A number of draws without replacement, from `seed`; or arrays of row indices.
         size: The rows in each draw: by default 10 sqrt(N), or 0.8 N when N is at most 144.
-        estimator: As in `cross_validate`.
+        standardize, rank, missing, estimator: As in `cross_validate`.
     """
-    C, data = estimator(samples), np.asarray(data_matrix(samples))
-    if not 0 < beta < 0.5:
-        raise ValueError(f"beta must be between 0 and 0.5, not {beta!r}")
+    grid_advice.check_beta(beta)
+    source = resampling.Source.of(samples, estimator, Recipe(standardize, rank, missing))
+    C = source.whole("StARS")
     if isinstance(subsamples, int | np.integer):
-        subsamples = curves.subsample_rows(len(data), int(subsamples), size, seed)
-    rhos = _grid(C, rhos, solve_keywords)
-    curve = curves.instability(
-        C, (estimator(data[rows]) for rows in subsamples), rhos, solve_keywords, mesh
-    )
-    return _conclude("StARS", C, rhos, curve, solve_keywords, beta)
+        subsamples = resampling.draws(len(source), int(subsamples), size, seed)
+    plan = _plan(C, solve_keywords, mesh)
+    rhos = _grid(C, rhos, plan)
+    curve = curves.instability(C, source.subsamples(subsamples), rhos, plan)
+    return _conclude("StARS", C, rhos, curve, plan, beta, source.causes())
 
 
-def _grid(C: Any, rhos: Any, options: curves.Options) -> np.ndarray:
-    if rhos is None:
-        prepare(C, 0.0, options)  # so that a fault in C is not blamed on the grid
-        return np.asarray(rho_grid(C, zeros=options.get("zeros")))
-    return np.asarray(checked_rhos(rhos, len(C)))
+def _plan(C: Any, options: dict[str, Any], mesh: Mesh | None) -> curves.Plan:
+    """Check C and the options first, so that a fault in them is not blamed on the grid."""
+    data, _ = prepare(C, 0.0, options)
+    return curves.Plan({**options, "zeros": data.zeros}, mesh)
+
+
+def _grid(C: Any, rhos: Any, plan: curves.Plan) -> np.ndarray:
+    given = rho_grid(C, zeros=plan.options["zeros"]) if rhos is None else checked_rhos(rhos, C)
+    return np.asarray(given)
 
 
 def _conclude(
@@ -170,17 +190,21 @@ def _conclude(
     C: Any,
     rhos: np.ndarray,
     curve: curves.Curve,
-    options: curves.Options,
+    plan: curves.Plan,
     beta: float | None = None,
+    causes: str = "",
 ) -> Selection:
     scored = curves.scored_order(rhos, curve.scores)
     if not scored.size:
         names = ", ".join(Status(code).name for code in np.unique(curve.status))
-        raise RuntimeError(f"{criterion}: no penalty has a score; the solves ended with {names}")
+        message = f"{criterion}: no penalty has a score; the solves ended with {names}"
+        raise RuntimeError(f"{message}, as {causes}" if causes else message)
     sequences.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
     index = curves.choose(rhos, curve.scores, beta)
-    if index in (scored[0], scored[-1]):
-        end = "largest" if index == scored[0] else "smallest"
-        message = f"{criterion} chose the {end} penalty that it scored; extend rhos beyond it"
-        warnings.warn(message, GridEdgeWarning, stacklevel=3)
-    return Selection(solve(C, rhos[index], **options), index, rhos, *curve, criterion, beta=beta)
+    solution = solve(C, rhos[index], **plan.options)
+    X = np.asarray(solution.precision)
+    if advice := grid_advice.advise(
+        criterion, "rhos", levels(rhos), scored, index, X, curve.scores
+    ):
+        warnings.warn(advice, GridEdgeWarning, stacklevel=3)
+    return Selection(solution, index, rhos, *curve, criterion, beta=beta)

@@ -19,8 +19,8 @@ from jdspg._linalg.native import Native
 from jdspg._linalg.plain import Plain
 from jdspg._loop import lbfgs, tuned
 from jdspg._problem import dual, gram
-from jdspg._problem.rows import Rows
 from jdspg._problem.penalty import Penalty
+from jdspg._problem.rows import Rows
 from jdspg._problem.scaled import Point, Problem
 
 from .problems import ar, noise, symmetric

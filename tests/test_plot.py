@@ -1,12 +1,16 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.spatial.distance import pdist
 
 import jdspg
 from jdspg import plot
 
-from .problems import BASE, SINGULAR, edges, fit
+from .problems import BASE, SINGULAR, ar, chain, cor, edges, fit
 
 
 @pytest.fixture
@@ -46,3 +50,30 @@ def test_graph(rho, ax):
 def test_a_failed_solve_has_no_graph():
     with pytest.raises(ValueError, match="precision matrix"):
         plot.to_networkx(fit(SINGULAR))
+
+
+def chains(count, length):
+    return jdspg.solve(block_diag(*[ar(length, 0.6)] * count), 0.37)
+
+
+@pytest.mark.filterwarnings("error::jdspg.DataWarning")
+@pytest.mark.parametrize(
+    "solution", [chains(8, 3), chains(1, 30), fit(cor(chain(200, 100, 0.5)), 0.2), fit(np.eye(70))]
+)
+def test_every_label_can_be_read(solution):
+    names = [f"variable {k}" for k in range(len(solution.precision))]
+    ax = plot.graph(solution, names)
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.texts] == names
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    nodes = ax.transData.transform([text.xy for text in ax.texts])
+    assert pdist(nodes).min() > 10
+    plt.close(ax.figure)
+
+
+def test_labels_are_never_dropped_in_silence(ax):
+    with pytest.warns(jdspg.DataWarning, match="draws no labels"):
+        plot.graph(fit(np.eye(301)), [f"v{k}" for k in range(301)], ax=ax)
+    with pytest.warns(jdspg.DataWarning, match="cover"):
+        plot.graph(fit(np.eye(120)), [f"{k:060}" for k in range(120)], ax=ax)

@@ -3,9 +3,12 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
+from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import jdspg
 from jdspg import Status, plot, selection
@@ -40,7 +43,7 @@ def test_cross_validation_is_the_held_out_likelihood():
     chosen = selection.cross_validate(DATA, RHOS[::-1], folds=folds, **OPTIONS)
     for k, (train, test) in enumerate(folds):
         model = multivariate_normal(
-            DATA[test].mean(axis=0), np.linalg.inv(precision(cov(DATA[train]), chosen.rho))
+            DATA[train].mean(axis=0), np.linalg.inv(precision(cov(DATA[train]), chosen.rho))
         )
         assert_allclose(
             chosen.fold_scores[chosen.index, k], -model.logpdf(DATA[test]).mean(), rtol=1e-6
@@ -72,6 +75,114 @@ def test_a_failed_solve_is_reported_and_not_scored():
     assert "failed" in plot.selection(chosen).get_legend_handles_labels()[1]
     with pytest.raises(RuntimeError, match="UNBOUNDED"):
         selection.ebic(cov(DATA[:5]), 5, 0 * RHOS, **OPTIONS)
+
+
+def with_gaps(samples, share):
+    return np.where(np.random.default_rng(1).random(samples.shape) < share, np.nan, samples)
+
+
+@pytest.mark.filterwarnings("ignore::jdspg.selection.GridEdgeWarning")
+@pytest.mark.parametrize(
+    ("samples", "options", "count"),
+    [
+        (with_gaps(chain(100, 30, 0.6), 0.3), {"missing": "pairwise", "standardize": True}, 66),
+        (chain(15, 30, 0.6), {"rank": True}, 0),
+    ],
+)
+def test_an_indefinite_C_is_projected(samples, options, count):
+    C = jdspg.covariance(samples, **options)
+    with pytest.warns(jdspg.DataWarning, match="indefinite"):
+        chosen = selection.ebic(C, len(samples), penalize_diagonal=False)
+    assert edges(chosen.solution.precision) == count
+    projected = jdspg.covariance(samples, semidefinite=True, **options)
+    assert np.linalg.eigvalsh(C)[0] < -1e-3 < -1e-12 < np.linalg.eigvalsh(projected)[0]
+    assert_certified(chosen.solution, projected, chosen.rho)
+    with pytest.warns(jdspg.DataWarning, match="indefinite"):
+        assert not selection.cross_validate(samples, **options).status.any()
+
+
+def test_the_effective_number_of_samples():
+    gappy = np.array([[1, 2, 3], [1, np.nan, 3], [np.nan, np.nan, 1], [0, 0, 0]])
+    assert_allclose(selection.effective_samples(gappy), (2 + 3 + 2) / 3)
+    assert selection.effective_samples(DATA) == len(DATA)
+
+
+@pytest.mark.parametrize("folds", [5, 20, 40])
+def test_the_number_of_folds_does_not_bias_the_choice(folds):
+    chosen = selection.cross_validate(chain(40, N, 0.6), folds=folds, penalize_diagonal=False)
+    assert round(chosen.rho, 4) == 0.0790
+
+
+def test_test_rows_take_the_units_of_the_training_rows():
+    train, test = np.arange(90), np.arange(90, 100)
+    raw = DATA * np.geomspace(1e-3, 1e3, N) + 5
+    chosen = selection.cross_validate(raw, RHOS, folds=[(train, test)], standardize=True, **OPTIONS)
+    model = multivariate_normal(None, np.linalg.inv(precision(cor(raw[train]), chosen.rho)))
+    scaled = (raw[test] - raw[train].mean(axis=0)) / raw[train].std(axis=0)
+    assert_allclose(chosen.scores[chosen.index], -model.logpdf(scaled).mean(), rtol=1e-6)
+    ranked = [selection.cross_validate(x, RHOS, rank=True).scores for x in (DATA, np.exp(3 * DATA))]
+    assert_allclose(*ranked)
+
+
+@pytest.mark.parametrize("options", [{"rank": True}, {"missing": "pairwise"}])
+def test_ranks_and_gaps_choose_about_as_the_clean_data_do(options):
+    samples = with_gaps(DATA, 0.1 * ("missing" in options))
+    clean = selection.cross_validate(DATA, RHOS, standardize=True, **OPTIONS).index
+    for folds in (5, 100):
+        chosen = selection.cross_validate(samples, RHOS, folds=folds, **options, **OPTIONS)
+        assert abs(chosen.index - clean) <= 2
+
+
+TABLE = pd.DataFrame(chain(100, 5, 0.6), columns=list("abcde"))
+
+
+@pytest.mark.filterwarnings("ignore::jdspg.selection.GridEdgeWarning")
+@pytest.mark.parametrize("options", [{"standardize": True}, {"estimator": standardized}])
+@pytest.mark.parametrize(
+    ("select", "part"), [(selection.cross_validate, "fold"), (selection.stars, "subsample")]
+)
+def test_a_rare_value(select, part, options):
+    assert select(TABLE.assign(e=np.arange(100) % 12 == 5), **options).solution.converged
+    once = TABLE.assign(e=np.arange(100) == 5)
+    with pytest.raises(ValueError, match=rf"{part} \d+: .*column 'e' is constant"):
+        select(once, **options)
+    with pytest.raises(RuntimeError, match=rf"column 'e' is constant in .*{part} \d"):
+        select(once, penalize_diagonal=False)
+    with pytest.raises(ValueError, match=rf"{part} \d+: .*column 'e'"):
+        select(once, estimator=lambda rows: rows.corr())
+
+
+@pytest.mark.filterwarnings("ignore::jdspg.selection.GridEdgeWarning")
+def test_splitters_and_custom_estimators():
+    for splitter in (KFold(5), TimeSeriesSplit(3)):
+        given, listed = (
+            selection.cross_validate(TABLE, folds=folds).fold_scores
+            for folds in (splitter, splitter.split(TABLE))
+        )
+        assert_allclose(given, listed)
+    chosen = selection.cross_validate(TABLE, estimator=lambda rows: rows.corr("kendall"))
+    assert chosen.solution.labels == tuple("abcde")
+    by_polars = selection.stars(pl.from_pandas(TABLE), estimator=lambda rows: rows.corr())
+    assert_allclose(by_polars.scores, selection.stars(TABLE, standardize=True).scores)
+    with pytest.raises(ZeroDivisionError, match="fold 0"):
+        selection.cross_validate(TABLE, estimator=lambda rows: rows.cov() + 0 // (len(rows) - 80))
+    with pytest.raises(ValueError, match="either estimator"):
+        selection.stars(TABLE, estimator=np.cov, rank=True)
+
+
+@pytest.mark.parametrize(
+    ("count", "rhos", "advice"),
+    [
+        (15, None, "empty graph.*lower gamma"),
+        (100, [1, 1e-4], "too coarse.*between 0.0001 and 1"),
+        (100, [0.6, 0.5], "too short.*below 0.5"),
+        (100, [3, 2], "too short.*below 2"),
+        (100, [0.02, 0.01], "too short.*above 0.02"),
+    ],
+)
+def test_each_doubt_has_its_own_advice(count, rhos, advice):
+    with pytest.warns(selection.GridEdgeWarning, match=advice):
+        selection.ebic(cor(chain(count, 30, 0.6)), count, rhos, penalize_diagonal=False)
 
 
 def in_r(package, code, folder):

@@ -14,9 +14,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from jdspg import plot, selection
-from jdspg.sklearn import GraphicalLasso, GraphicalLassoCV
+from jdspg.sklearn import GraphicalLasso, GraphicalLassoCV, graphical_lasso
 
-from .problems import BAND, FIXED_A, FIXED_B, FORMS, N, chain, cov
+from .problems import BAND, FIXED_A, FIXED_B, FORMS, N, chain, cov, noise
+from .references import assert_all_finish, start_script
 
 DATA = chain(100, N, 0.6) + 1
 FRAME = pd.DataFrame(DATA, columns=list("abcdefghij"))
@@ -115,3 +116,63 @@ def test_failures():
         GraphicalLasso().fit(FRAME.assign(d=np.nan))
     with pytest.raises(ValueError, match="alpha must be non-negative"):
         GraphicalLasso(-1).fit(DATA)
+
+
+def test_the_function_matches_scikit_learns():
+    options = {"return_costs": True, "return_n_iter": True, **TIGHT}
+    ours, reference = (
+        f(cov(DATA), 0.1, **options) for f in (graphical_lasso, theirs.graphical_lasso)
+    )
+    assert_allclose(ours[:2], reference[:2], atol=1e-6)
+    costs, gaps = np.transpose(ours[2])
+    assert len(costs) == ours[3]
+    assert (np.diff(costs) < 1e-10).all()
+    assert (costs - gaps <= costs[-1] + 1e-10).all()
+    assert len(graphical_lasso(cov(DATA), 0.1)) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gap_within_tol_is_a_success():
+    X = noise(40, 3, 1) @ noise(3, 60, 2) + 0.3 * noise(40, 60)
+    X /= X.std(axis=0)
+    hurried, patient = (GraphicalLassoCV(max_iter=count, tol=1e-2).fit(X) for count in (12, 2000))
+    assert_allclose(hurried.alpha_, patient.alpha_)
+    assert GraphicalLasso(0.1, max_iter=3, tol=0.05).fit(DATA).n_iter_ == 3
+
+
+def test_standardize_rank_and_missing():
+    raw = FRAME * np.geomspace(0.01, 100, N)
+    scaled, model = (
+        StandardScaler().fit_transform(raw),
+        GraphicalLasso(0.1, standardize=True).fit(raw),
+    )
+    reference = GraphicalLasso(0.1).fit(scaled)
+    assert_allclose(model.precision_, reference.precision_, atol=1e-8)
+    assert_allclose(model.score(raw[:9]), reference.score(scaled[:9]))
+    assert_allclose(model.mahalanobis(raw[:9]), reference.mahalanobis(scaled[:9]))
+    gappy = raw.mask(noise(100, N, 1) > 1.5)
+    for criterion in ("cv", "ebic", "stars"):
+        options = {"rank": True, "missing": "pairwise", "criterion": criterion, "random_state": 0}
+        model = GraphicalLassoCV(**options).fit(gappy)
+        assert model.precision_.diagonal(1).all()
+        assert abs(model.score(gappy) - reference.score(scaled)) < 1
+        assert f"rho = {model.alpha_:.3g}" in plot.selection(model).get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"standardize": True}])
+def test_a_column_that_is_constant_in_a_fold_is_named(options):
+    with pytest.raises(ValueError, match=r"column 'e'.*fold 0|fold 0.*column 'e'"):
+        GraphicalLassoCV(**options).fit(FRAME.assign(e=np.arange(100) == 5))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"gamma": -1}, {"gamma": np.nan}, {"gamma": "a"}, {"beta": 0}, {"beta": 2}, {"alphas": ["a"]}],
+)
+def test_nonsense_is_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        GraphicalLassoCV(**options).fit(DATA)
+
+
+def test_a_forked_pool_works_or_says_why():
+    assert_all_finish(start_script("fork"))

@@ -32,7 +32,7 @@ REFIT_INFLATION = 10.0
 @routed
 def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
     def one(right: Any, X: Array, support: Array, constraints: Any, *rest: Any) -> Any:
-        operands = right, X, support, constraints, *rest
+        operands: Any = right, X, support, constraints, *rest
         if constraints is None or not widening.applies(route, len(X), X.dtype, constraints):
             return _solve(route, X.dtype, *operands)
         return widening.narrow(_solve(route, X.dtype, *widening.widen(operands)))

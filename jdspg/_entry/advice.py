@@ -6,11 +6,12 @@ from .._problem.data import Data
 from .._runtime import host
 from .._settings import Settings
 from .._solution import Solution, Status
+from .._tables import labels
 
 MAX_NAMED_VARIABLES = 10
 
 
-def explain(solution: Solution, data: Data, settings: Settings) -> str:
+def explain(solution: Solution, data: Data, settings: Settings, names: labels.Labels) -> str:
     """What happened and what to try. Everything must be concrete."""
     status = Status(int(solution.status))
     single = solution.precision.dtype == np.float32
@@ -29,7 +30,7 @@ def explain(solution: Solution, data: Data, settings: Settings) -> str:
             f"Try to {remedy} or raise rho, which improves the conditioning."
         )
     elif status == Status.UNBOUNDED:
-        advice = f"the problem has no minimum. {_why_unbounded(data)}"
+        advice = f"the problem has no minimum. {_why_unbounded(data, names)}"
         advice += f" If C is only ill-conditioned, {float64}." if single else ""
     elif status == Status.INFEASIBLE:
         advice = (
@@ -41,12 +42,12 @@ def explain(solution: Solution, data: Data, settings: Settings) -> str:
     return f"jdspg.solve ended with status {status.name}: {advice}"
 
 
-def _why_unbounded(data: Data) -> str:
+def _why_unbounded(data: Data, names: labels.Labels) -> str:
     constant = np.flatnonzero(host.to_numpy(data).variance() <= 0)[:MAX_NAMED_VARIABLES]
     if constant.size:
-        names = ", ".join(f"variable {i}" for i in constant)
+        where = ", ".join(f"variable {labels.name(names, i)}" for i in constant)
         return (
-            f"C + rho is not positive on the diagonal at {names} (a constant column?). "
+            f"C + rho is not positive on the diagonal at {where} (a constant column?). "
             "Drop it, or penalise the diagonal."
         )
     return (

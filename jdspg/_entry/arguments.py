@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import cast, float_dtype, is_traced, real_array, shaped_array
+from .._arrays import cast, float_dtype, is_traced, shaped_array
 from .._constraints import checks
 from .._derivative.options import Derivative
 from .._loop.published import DSPG
@@ -16,6 +16,7 @@ from .._problem.data import Data
 from .._problem.penalty import Penalty
 from .._settings import Settings, WarmStart
 from .._solution import Solution
+from .._tables import frames, labels
 from . import faults, memory
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
@@ -41,7 +42,7 @@ def convert(
 ) -> tuple[Data, Settings]:
     """`points` is the number of solutions that the caller will keep, if more than this one."""
     C = square_matrix(C)
-    n, dtype = len(C), float_dtype(C)
+    n, dtype, names = len(C), float_dtype(C), labels.of(C)
     constraints = checks.prepare(constraints, n, dtype)
     solving = memory.loop_bytes(n, dtype, constraints)
     memory.check(n, dtype, solving, points, refuse=not is_traced(C, rho, mu))
@@ -62,10 +63,12 @@ def convert(
 
     data = Data(
         C=cast(C, dtype),
-        penalty=Penalty(cast(shaped_array("rho", rho, (), (n, n)), dtype)),
+        penalty=Penalty(
+            cast(shaped_array("rho", labels.aligned("rho", rho, names), (), (n, n)), dtype)
+        ),
         mu=scalar("mu", mu),
         penalize_diagonal=scalar("penalize_diagonal", penalize_diagonal, bool),
-        zeros=None if zeros is None else shaped_array("zeros", zeros, (n, n)),
+        zeros=zeros_mask(zeros, C),
         constraints=constraints,
     )
     settings = Settings(
@@ -82,12 +85,13 @@ def convert(
             tol=None if derivative.tol is None else scalar("derivative: tol", derivative.tol),
         ),
     )
-    faults.refuse(data, settings)
+    faults.refuse(data, settings, names)
     return data, settings
 
 
 def square_matrix(C: Any) -> Any:
-    C = real_array("C", C)
+    """C as an array, which keeps any labels."""
+    C = labels.read_matrix("C", C)
     if C.size == 0:
         raise ValueError(f"C is empty: its shape is {C.shape}")
     if C.ndim != 2 or C.shape[0] != C.shape[1]:
@@ -97,6 +101,27 @@ def square_matrix(C: Any) -> Any:
         }.get(C.ndim, "")
         raise ValueError(f"C must be a square matrix, but its shape is {C.shape}{hint}")
     return C
+
+
+def zeros_mask(zeros: Any, C: Any) -> Any:
+    """In the order of the labels of C, which `square_matrix` has read."""
+    if zeros is None:
+        return None
+    if not is_traced(zeros) and _lists_pairs(zeros, len(C)):
+        raise ValueError(
+            f"zeros must be a boolean mask of shape {C.shape}, not a list of pairs. "
+            f"From positions: mask = np.zeros({C.shape}, bool); i, j = np.transpose(pairs); "
+            "mask[i, j] = True. R counts from 1, so its pairs need mask[i - 1, j - 1] = True"
+        )
+    return shaped_array("zeros", labels.aligned("zeros", zeros, labels.of(C)), C.shape)
+
+
+def _lists_pairs(zeros: Any, n: int) -> bool:
+    try:
+        shape = zeros.shape if frames.is_frame(zeros) else np.shape(zeros)
+    except (AttributeError, ValueError):
+        return False
+    return len(shape) in (1, 2) and 2 in shape and shape != (n, n)
 
 
 def _count(name: str, value: Any) -> Any:

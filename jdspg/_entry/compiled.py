@@ -8,6 +8,7 @@ from jax import lax
 
 from .._derivative import rule
 from .._problem.data import Data
+from .._runtime import forks
 from .._runtime.interrupts import interrupted, interruptible
 from .._runtime.placement import whole_on_each_device
 from .._runtime.relay import relayed
@@ -30,6 +31,8 @@ def solve(data: Data, settings: Settings) -> Solution:
 
 def run(program: Callable[[Settings], Result], settings: Settings, *arguments: Any) -> Result:
     """Call a compiled `program` of these `arguments`, with a callback and Ctrl-C that reach it."""
+    forks.refuse_if_orphaned()
+    forks.note_start()
     with relayed(settings.callback) as relay:
         settings = settings._replace(callback=relay)
         return interruptible(

@@ -22,7 +22,8 @@ _finish = jax.jit(_driver.run_finish, static_argnames="pure_xla")
 def solve(data: Data, settings: Settings) -> Solution:
     """As `compiled.solve`, for checked arguments. The result holds NumPy arrays."""
     data, settings = host.to_numpy((data, settings))
-    start, done = settings.init, np.int32(0)
+    start = settings.init
+    done: Any = np.int32(0)
     if sweeps.cover(data, settings) and _native.available():
         with np.errstate(all="ignore"):
             if (data.variance() <= 0).any():

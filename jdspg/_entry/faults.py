@@ -20,15 +20,16 @@ from .._linalg import symmetry
 from .._loop.published import DSPG
 from .._problem.data import Data
 from .._settings import Settings
+from .._tables import labels
 
 Faults = Iterator[tuple[Any, str]]
 
 
-def refuse(data: Data, settings: Settings) -> None:
+def refuse(data: Data, settings: Settings, names: labels.Labels = None) -> None:
     """Raise for the first fault among the concrete values."""
     with np.errstate(all="ignore"):
         if not is_traced(data.C) and not symmetry.is_symmetric(C := np.asarray(data.C)):
-            raise ValueError(_diagnose(C))
+            raise ValueError(_diagnose(C, names))
         for fault, message in _faults(np, data, settings):
             if fault:
                 raise ValueError(message)
@@ -58,15 +59,18 @@ def _faults(xp: ModuleType, data: Data, settings: Settings) -> Faults:
         yield from checks.faults(xp, data.constraints, data.n)
 
 
-def _diagnose(C: np.ndarray) -> str:
+def _diagnose(C: np.ndarray, names: labels.Labels) -> str:
+    def entry(i: Any, j: Any) -> str:
+        return f"C[{labels.name(names, i)}, {labels.name(names, j)}]"
+
     if not np.isfinite(C).all():
         i, j = np.argwhere(~np.isfinite(C))[0]
-        return f"C must be finite in {C.dtype}, with no NaN or inf, but C[{i}, {j}] is {C[i, j]}"
+        return f"C must be finite in {C.dtype}, with no NaN or inf, but {entry(i, j)} is {C[i, j]}"
     if not (np.triu(C, 1).any() and np.tril(C, -1).any()):
         return "C is not symmetric: only one triangle is filled. Pass C + C.T - diag(diag(C))"
     i, j = np.unravel_index(symmetry.excess(C).argmax(), C.shape)
     return (
-        f"C is not symmetric: C[{i}, {j}] is {C[i, j]:.6g} but C[{j}, {i}] is {C[j, i]:.6g}. "
+        f"C is not symmetric: {entry(i, j)} is {C[i, j]:.6g} but {entry(j, i)} is {C[j, i]:.6g}. "
         "If it is a data matrix, pass its covariance: jdspg.covariance(samples)"
     )
 

@@ -16,7 +16,8 @@ from .._loop.tuned import Tuned
 from .._problem.data import Data
 from .._runtime import host
 from .._settings import Settings
-from .._solution import ConvergenceWarning, Progress, Solution
+from .._solution import ConvergenceWarning, Progress, Solution, with_labels
+from .._tables import labels
 from . import advice, arguments, compiled, eager
 
 
@@ -41,6 +42,7 @@ def solve(
 
     Args:
         C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
+            If it has labels, a labelled `rho` or `zeros` is put in their order.
         rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero.
         mu: The weight of the log-determinant, > 0.
         penalize_diagonal: True as in R's glasso and QUIC; False as in scikit-learn.
@@ -67,15 +69,18 @@ def solve(
         >>> print(solution.converged, solution.precision[0].round(2))
         True [ 1.19 -0.48  0.  ]
     """
-    problem = C, rho, mu, penalize_diagonal, zeros, constraints
+    C = arguments.square_matrix(C)
+    problem, names = (C, rho, mu, penalize_diagonal, zeros, constraints), labels.of(C)
     data, settings = arguments.convert(*problem, tol, max_iter, init, method, callback, derivative)
     if host.is_home(data, settings):
         solution = host.to_jax(eager.solve(data, settings), data)
     else:
         solution = compiled.run(functools.partial(compiled.solve, data), settings, data)
     if not is_traced(solution) and int(solution.status):
-        warnings.warn(advice.explain(solution, data, settings), ConvergenceWarning, stacklevel=2)
-    return solution
+        warnings.warn(
+            advice.explain(solution, data, settings, names), ConvergenceWarning, stacklevel=2
+        )
+    return with_labels(solution, names)
 
 
 _SIGNATURE = inspect.signature(solve)

@@ -65,7 +65,7 @@ def _on_support(hessian: Hessian) -> Inverse:
 def _on_rows(hessian: Hessian) -> Inverse:
     layout, rows = hessian.layout, hessian.rows
     assert rows is not None and rows.terms is not None
-    m, count, most = len(rows.scale), rows.terms.count, 2 * _capacity(layout)
+    m, count, most = len(rows.scale), rows.terms.size, 2 * _capacity(layout)
     row, position, value = (part[:most] for part in rows.terms[:3])
     value = value * rows.gain[position] * rows.scale[row]
     value = jnp.where(lax.iota(jnp.int32, len(row)) < count, value, 0)

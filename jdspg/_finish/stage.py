@@ -31,6 +31,8 @@ PATIENCE, SHORT_STEP = 4, 1e-3
 # Certificates start when the gap is expected within this factor of its target, or of this gap for
 # each variable.
 LOOK_AHEAD, ALWAYS_LOOK = 10.0, 1e-7
+# Until the expected gap is this share of its target, its fall counts as progress too.
+DEEPEST = 1e-4
 # A certificate that falls short is tried again with entries this much smaller kept, up to a limit.
 LENIENCY, MAX_LENIENCY = 512.0, 512.0**2
 # From a gap of this much for each variable, the loop could do no better.
@@ -55,7 +57,8 @@ class Run(NamedTuple):
 class Best(NamedTuple):
     point: Point
     certificate: Certificate
-    age: Array  # the certificates since
+    error: Array  # that the last state expected
+    age: Array  # the certificates since either fell
 
 
 def _iterate(problem: Problem, state: newton.State) -> Iterate:
@@ -129,14 +132,16 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
         )
         proof = _certify(problem, run.state, goal)
         shortfall, record = proof.shortfall(problem), best.certificate.shortfall(problem)
-        age = jnp.where(shortfall < record / 2, 0, best.age + 1)
-        new = Best(run.state.point, proof, age)
+        error = run.state.error
+        falling = (error < 0.9 * best.error) & (error > DEEPEST * goal * problem.n)
+        age = jnp.where((shortfall < record / 2) | (falling & (goal > 0)), 0, best.age + 1)
+        new = Best(run.state.point, proof, error, age)
         best = jax.tree.map(lambda a, b: jnp.where(shortfall < record, a, b), new, best)
         status = first_of((shortfall <= goal, Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
         status = jnp.where(status == RUNNING, run.status, status)
-        return run._replace(status=status), best._replace(age=age)
+        return run._replace(status=status), best._replace(error=error, age=age)
 
-    blank = Best(first.state.point, gap.blank(problem), jnp.int32(0))
+    blank = Best(first.state.point, gap.blank(problem), first.state.error, jnp.int32(0))
     return lax.while_loop(lambda pause: pause[0].status == RUNNING, resume, (first, blank))
 
 

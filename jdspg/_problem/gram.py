@@ -110,7 +110,7 @@ def _factor(rows: Rows) -> Sparse:
         *_native.call("factor_gram", _sparse_shapes(rows), *rows.terms, rows.gain, *options)
     )
     # Rows too dense for their terms to be found have no factor; the identity stands in.
-    found = rows.terms.count > 0
+    found = rows.terms.size > 0
     return factor._replace(
         scale=jnp.where(found, factor.scale / rows.scale, 1),
         length=jnp.where(found, factor.length, 0),
@@ -136,7 +136,9 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
     if isinstance(gram, Full):
         return lambda right, _: gram(right)
     ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
-    system = krylov.System(lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram, jnp.vdot)
+    system = krylov.System(
+        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, jnp.vdot
+    )
 
     def refine(right: Array, tol: Array) -> Array:
         def unfinished(now: krylov.State) -> Array:

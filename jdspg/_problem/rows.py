@@ -56,7 +56,7 @@ class Rows(NamedTuple):
             return as_given()
         if isinstance(self.constraints._form, Triplets):
             return by_terms(terms)
-        return lax.cond(terms.count > 0, lambda: by_terms(terms), as_given)
+        return lax.cond(terms.size > 0, lambda: by_terms(terms), as_given)
 
     def with_terms(self) -> "Rows":
         """The same map, by its terms if it proves sparse. Finding them costs m n^2."""

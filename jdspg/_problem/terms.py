@@ -18,12 +18,12 @@ LEAST_ROOM, ROOM_PER_UNKNOWN = 2**21, 8
 
 
 class Terms(NamedTuple):
-    """Row k is the sum of value * X[position] over those of the first `count` terms in row k."""
+    """Row k is the sum of value * X[position] over those of the first `size` terms in row k."""
 
     row: Array
     position: Array
     value: Array
-    count: Array
+    size: Array
 
     def apply(self, layout: Layout, gain: Array, X: Array, m: int) -> Array:
         """A(gain * X)."""
@@ -57,12 +57,12 @@ def extract(layout: Layout, matrix_of: Callable[[Array], Array], m: int) -> Term
         value = jnp.where(layout.on_diagonal, matrix, 2 * matrix)[position]
         new = jnp.full(length, k), position, value
         stacks = (
-            lax.dynamic_update_slice(stack, part, (terms.count,))
+            lax.dynamic_update_slice(stack, part, (terms.size,))
             for stack, part in zip(terms[:3], new, strict=True)
         )
-        return k + 1, Terms(*stacks, terms.count + jnp.sum(used, dtype=jnp.int32))  # type: ignore[call-arg]
+        return k + 1, Terms(*stacks, terms.size + jnp.sum(used, dtype=jnp.int32))  # type: ignore[call-arg]
 
     index = jnp.zeros(room + length, jnp.int32)
     first = jnp.int32(0), Terms(index, index, index.astype(layout.dtype), jnp.int32(0))
-    _, terms = lax.while_loop(lambda s: (s[0] < m) & (s[1].count <= room), append, first)
-    return terms._replace(count=jnp.where(terms.count <= room, terms.count, 0))
+    _, terms = lax.while_loop(lambda s: (s[0] < m) & (s[1].size <= room), append, first)
+    return terms._replace(size=jnp.where(terms.size <= room, terms.size, 0))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._arrays import is_staged, is_traced
+from . import forks
 
 
 def _arrays(trees: Any) -> list[jax.Array]:
@@ -22,6 +23,7 @@ def is_home(*trees: Any) -> bool:
         return False
     if any(not jax.typeof(array).sharding.mesh.empty for array in _arrays(trees)):
         return False
+    forks.note_start()
     devices = _committed(trees) or {jax.config.jax_default_device or jax.default_backend()}  # type: ignore[attr-defined]
     return [getattr(device, "platform", device) for device in devices] == ["cpu"]
 
@@ -33,4 +35,7 @@ def to_numpy(tree: Any) -> Any:
 
 def to_jax(tree: Any, *inputs: Any) -> Any:
     """Results as JAX would have placed them for these inputs. They must not be written again."""
+    if forks.is_orphaned():
+        return tree
+    forks.note_start()
     return jax.device_put(tree, next(iter(_committed(inputs)), None), may_alias=True)

@@ -1,1 +1,1 @@
-"""From a table of samples to C."""
+"""Users' tables and labelled matrices, and the covariance of a table."""

@@ -1,13 +1,68 @@
-"""From a data matrix to C."""
+"""From a table to C."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import jax.scipy.stats
 import numpy as np
 
-from .._arrays import float_dtype, is_traced, real_array
+from .._arrays import namespace
+from . import labels, table
+from . import semidefinite as cone
+from .table import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The options of `covariance`, for whoever applies them to many sets of rows."""
+
+    standardize: bool = False
+    rank: Any = False
+    missing: str = "raise"
+    assume_centered: bool = False
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("raise", "pairwise"):
+            raise ValueError(f"missing must be 'raise' or 'pairwise', not {self.missing!r}")
+
+    @property
+    def scales(self) -> bool:
+        return bool(self.standardize or self.rank)
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return bool(self.rank) or self.missing == "pairwise"
+
+    def read(self, samples: Any, remedy: str = "Pass it to solve as it is") -> Table:
+        result = table.read(samples, ordinal=bool(self.rank))
+        table.warn_if_covariance(result, remedy)
+        return result
+
+    def __call__(self, samples: Table) -> Any:
+        data, xp = samples.values, namespace(samples.values)
+        samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
+        present = ~xp.isnan(data)
+        if self.missing == "raise":
+            advice = "contains NaN or a missing value; drop those rows, or pass missing='pairwise'"
+            samples.refuse(~present.all(axis=0), advice)
+        if self.rank:
+            data = xp.where(present, ranks(xp.where(present, data, xp.inf)), xp.nan).astype(
+                data.dtype
+            )
+        moments = _pairwise if self.missing == "pairwise" else _complete
+        C, variances = moments(
+            samples._replace(values=data), bool(self.rank or not self.assume_centered)
+        )
+        if self.scales:
+            samples.refuse(xp.diagonal(variances) <= 0, "is constant, so it has no correlation")
+            shared = "have no correlation: the first is constant on the rows they share"
+            samples.refuse(variances <= 0, shared)
+            C = C / (xp.sqrt(variances) * xp.sqrt(variances.T))
+            C = xp.where(
+                xp.eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
+            )
+        return labels.labelled((C + C.T) / 2, samples.labels)
 
 
 def covariance(
@@ -17,20 +72,25 @@ def covariance(
     rank: bool = False,
     missing: Literal["raise", "pairwise"] = "raise",
     assume_centered: bool = False,
+    semidefinite: bool = False,
 ) -> Any:
     """The covariance of the rows of `samples`, divided by their number N, not by N - 1.
 
     It centres before it multiplies, so large means cost no accuracy and a constant column has
-    variance exactly zero. JAX input gives a JAX array and may be traced; anything else gives NumPy.
+    variance exactly zero. JAX input gives a JAX array and may be traced; anything else gives NumPy,
+    which carries a table's labels on to `solve`.
 
     Args:
-        samples: Shape (N, n): an array, nested lists or a DataFrame.
+        samples: Shape (N, n): an array, nested lists, or a pandas, polars or Arrow table. Masked
+            and null entries are missing.
         standardize: Return the correlation matrix.
         rank: Return the nonparanormal correlation 2 sin(pi r / 6), for Spearman's r. No monotone
-            change of a variable affects it. It may be indefinite, which `solve` accepts.
+            change of a variable affects it, and it takes ordered categories. It may be indefinite.
         missing: "pairwise" computes each entry from the rows where both variables are present; the
             result may be indefinite. Ranks are taken once, among each column's present values.
         assume_centered: Take the mean to be zero. Ranks are always centred.
+        semidefinite: Set negative eigenvalues to zero, in the units of a correlation, and restore
+            the variances. `solve` accepts an indefinite C, but has no solution at a small rho.
 
     Raises:
         ValueError: Naming the column with a NaN or an infinity, with no variance to standardise by,
@@ -41,66 +101,37 @@ def covariance(
         [[1.   2.  ]
          [2.   2.67]]
     """
-    if missing not in ("raise", "pairwise"):
-        raise ValueError(f"missing must be 'raise' or 'pairwise', not {missing!r}")
-    data = data_matrix(samples)
-    names = list(getattr(samples, "columns", range(data.shape[1])))
-    xp = jnp if isinstance(data, jax.Array) else np
-
-    def refuse(bad: Any, complaint: str) -> None:
-        if not is_traced(bad) and bad.any():
-            columns = " and ".join(
-                f"column {names[i]!r}" for i in dict.fromkeys(np.argwhere(bad)[0])
-            )
-            raise ValueError(f"samples: {columns} {complaint}")
-
-    refuse(xp.isinf(data).any(axis=0), "contains inf")
-    present = ~xp.isnan(data)
-    if missing == "raise":
-        refuse(~present.all(axis=0), "contains NaN; drop those rows, or pass missing='pairwise'")
-    if rank:
-        data = xp.where(present, _ranks(xp.where(present, data, xp.inf)), xp.nan).astype(data.dtype)
-    centre = float(rank or not assume_centered)
-    if missing == "pairwise":
-        seen = present.astype(data.dtype)
-        refuse(~present.any(axis=0), "is empty")
-        counts = seen.T @ seen
-        refuse(counts < 2, "must have at least two complete rows")
-        data = xp.where(present, data - xp.nanmax(data, axis=0)[None] * centre, 0)
-        data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * centre) * seen
-        means = data.T @ seen / counts * centre  # of variable i, over the rows it shares with j
-        C = data.T @ data / counts - means * means.T
-        variances = (data**2).T @ seen / counts - means**2
-    else:
-        if centre:
-            data = data - data[:1]
-            data = data - data.mean(axis=0, keepdims=True)
-        C = data.T @ data / len(data)
-        variances = xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
-    if standardize or rank:
-        refuse(xp.diagonal(variances) <= 0, "is constant, so it has no correlation")
-        refuse(variances <= 0, "have no correlation: the first is constant on the rows they share")
-        C = C / (xp.sqrt(variances) * xp.sqrt(variances.T))
-        C = xp.where(xp.eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if rank else C)
-    return (C + C.T) / 2
+    recipe = Recipe(standardize, rank, missing, assume_centered)
+    C = recipe(recipe.read(samples))
+    if not (semidefinite and recipe.may_be_indefinite):
+        return C
+    return cone.project(C) if isinstance(C, jax.Array) else cone.repaired(C)
 
 
-def data_matrix(samples: Any) -> Any:
-    """`samples` as a float array of shape (N, n)."""
-    if hasattr(samples, "columns") and hasattr(samples, "isna"):
-        for name, column in samples.items():
-            if getattr(column.dtype, "kind", "O") not in "fiub":
-                raise ValueError(f"samples: column {name!r} is not numeric: {column.dtype}")
-        samples = samples.to_numpy(dtype=float, na_value=np.nan)
-    data = real_array("samples", samples)
-    if data.ndim != 2 or data.size == 0:
-        raise ValueError(f"samples must have a row for each sample, but its shape is {data.shape}")
-    if isinstance(data, jax.Array):
-        return data.astype(float_dtype(data))
-    return data if data.dtype == np.float32 else data.astype(float, copy=False)
+def _complete(samples: Table, centre: bool) -> tuple[Any, Any]:
+    """C, and the variance of variable i over the rows that it shares with j."""
+    data, xp = samples.values, namespace(samples.values)
+    if centre:
+        data = data - data[:1]
+        data = data - data.mean(axis=0, keepdims=True)
+    C = data.T @ data / len(data)
+    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
 
 
-def _ranks(data: Any) -> Any:
+def _pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
+    data, xp = samples.values, namespace(samples.values)
+    present, share = ~xp.isnan(data), float(centre)
+    seen = present.astype(data.dtype)
+    samples.refuse(~present.any(axis=0), "is empty")
+    counts = seen.T @ seen
+    samples.refuse(counts < 2, "must have at least two complete rows")
+    data = xp.where(present, data - xp.nanmax(data, axis=0)[None] * share, 0)
+    data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
+    means = data.T @ seen / counts * share
+    return data.T @ data / counts - means * means.T, (data**2).T @ seen / counts - means**2
+
+
+def ranks(data: Any) -> Any:
     if isinstance(data, jax.Array):
         return jax.scipy.stats.rankdata(data, axis=0)
     from scipy.stats import rankdata  # slow to import, and seldom needed

@@ -21,7 +21,13 @@ from . import path
 from .likelihood import deviance
 from .sharding import sharded_map
 
-Options = dict[str, Any]
+
+class Plan(NamedTuple):
+    """How to run the paths."""
+
+    options: dict[str, Any]  # for `solve`
+    mesh: Mesh | None = None
+    gap: float = -np.inf  # an unfinished solve whose gap is no larger counts as a success
 
 
 class Curve(NamedTuple):
@@ -60,7 +66,7 @@ def _summarize(job: Job, data: Data, settings: Settings) -> Summary:
     return Summary(fit, jnp.triu(X != 0, 1), solutions.status)
 
 
-def _summarize_now(job: Job, data: Data, settings: Settings) -> Summary:
+def _summarize_now(job: Job, data: Data, settings: Settings, gap: float) -> Summary:
     C, rhos = (cast(np.asarray(part), data.C.dtype) for part in (job.C, job.rhos))
     count = len(rhos)
     summary = Summary(
@@ -68,20 +74,20 @@ def _summarize_now(job: Job, data: Data, settings: Settings) -> Summary:
     )
     for k, solution in path.walk(data._replace(C=C), settings, Penalty(rhos)):
         X = np.asarray(solution.precision / np.asarray(data.mu))
-        summary.edges[k], summary.status[k] = np.triu(X != 0, 1), solution.status
+        summary.edges[k] = np.triu(X != 0, 1)
+        summary.status[k] = 0 if abs(solution.gap) <= gap else solution.status
         if job.judge is not None:
             summary.fit[k] = np.sum(np.asarray(job.judge) * X) - logdet_now(X)
     return summary
 
 
-def _spread(
-    jobs: Iterable[Job], C: Any, rhos: np.ndarray, options: Options, mesh: Mesh | None
-) -> Iterator[Summary]:
+def _spread(jobs: Iterable[Job], C: Any, rhos: np.ndarray, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
+    options, mesh, gap = plan
     data, settings = prepare(C, rhos[0], options, points=0 if mesh is None else len(rhos))
     settings = settings._replace(patient=True)
     if mesh is None:
-        yield from (_summarize_now(job, data, settings) for job in jobs)
+        yield from (_summarize_now(job, data, settings, gap) for job in jobs)
         return
     width, jobs = mesh.size, iter(jobs)
     while chunk := list(itertools.islice(jobs, width)):
@@ -92,16 +98,16 @@ def _spread(
         yield from itertools.islice(map(Summary, *results), len(chunk))
 
 
-def ebic(
-    C: Any, count: int, rhos: np.ndarray, gamma: float, options: Options, mesh: Mesh | None
-) -> Curve:
+def ebic(C: Any, count: float, rhos: np.ndarray, gamma: float, plan: Plan) -> Curve:
     # Each device takes every so-many-th penalty, as a path of its own.
-    devices = 1 if mesh is None else mesh.size
+    devices = 1 if plan.mesh is None else plan.mesh.size
     places = np.arange(-(-len(rhos) // devices) * devices).reshape(-1, devices)
-    jobs = (Job(C, hand, C) for hand in rhos[np.minimum(places.T, len(rhos) - 1)])
+    jobs = (
+        Job(np.asarray(C), hand, np.asarray(C))
+        for hand in rhos[np.minimum(places.T, len(rhos) - 1)]
+    )
     parts = [
-        (fit, edges.sum(axis=(1, 2)), status)
-        for fit, edges, status in _spread(jobs, C, rhos, options, mesh)
+        (fit, edges.sum(axis=(1, 2)), status) for fit, edges, status in _spread(jobs, C, rhos, plan)
     ]
     fit, edges, status = (
         np.stack(part).T.ravel()[: len(rhos)] for part in zip(*parts, strict=True)
@@ -112,40 +118,25 @@ def ebic(
 
 
 def cross_validation(
-    C: Any, pairs: Iterable[tuple[Any, Any]], rhos: np.ndarray, options: Options, mesh: Mesh | None
+    C: Any, pairs: Iterable[tuple[Any, Any]], rhos: np.ndarray, plan: Plan
 ) -> Curve:
     """The negative log-likelihood per held-out sample, with a column for each fold."""
     jobs = (Job(train, rhos, test) for train, test in pairs)
-    parts = [(fit, status) for fit, _, status in _spread(jobs, C, rhos, options, mesh)]
+    parts = [(fit, status) for fit, _, status in _spread(jobs, C, rhos, plan)]
     fit, status = map(np.stack, zip(*parts, strict=True))
     return _curve((fit.T + len(C) * np.log(2 * np.pi)) / 2, status.max(axis=0))
 
 
-def instability(
-    C: Any, subsampled: Iterable[Any], rhos: np.ndarray, options: Options, mesh: Mesh | None
-) -> Curve:
+def instability(C: Any, subsampled: Iterable[Any], rhos: np.ndarray, plan: Plan) -> Curve:
     n, total = len(C), 0
     counts, worst = np.zeros((len(rhos), n, n), np.int32), np.zeros(len(rhos), np.int32)
-    for _, edges, status in _spread(
-        (Job(S, rhos, None) for S in subsampled), C, rhos, options, mesh
-    ):
+    for _, edges, status in _spread((Job(S, rhos, None) for S in subsampled), C, rhos, plan):
         counts += edges
         worst, total = np.maximum(worst, status), total + 1
     if total < 2:
         raise ValueError(f"subsamples must be at least 2, not {total}")
     spread = [np.sum(2 * (count / total) * (1 - count / total)) for count in counts]
     return _curve(np.array(spread) / max(n * (n - 1) // 2, 1), worst)
-
-
-def subsample_rows(
-    count: int, subsamples: int, size: int | None, seed: Any
-) -> Iterator[np.ndarray]:
-    if size is None:
-        size = int(10 * np.sqrt(count) if count > 144 else 0.8 * count)
-    if not 2 <= size < count:
-        raise ValueError(f"the subsample size must be from 2 to {count - 1}, not {size}")
-    rng = np.random.default_rng(seed)
-    return (rng.choice(count, size, replace=False) for _ in range(subsamples))
 
 
 def scored_order(rhos: np.ndarray, scores: np.ndarray) -> np.ndarray:

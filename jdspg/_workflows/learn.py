@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._arrays import is_traced, real_array, shaped_array
+from .._arrays import is_traced, shaped_array
 from .._entry import compiled
 from .._entry.arguments import square_matrix
 from .._entry.solve import prepare
@@ -18,7 +18,8 @@ from .._linalg.dense import symmetrize
 from .._problem.data import Data
 from .._runtime.placement import whole_on_each_device
 from .._settings import Settings, WarmStart
-from .._solution import Solution, has_matrix
+from .._solution import Solution, has_matrix, with_labels
+from .._tables import labels
 from . import sequences
 from .likelihood import deviance
 
@@ -77,18 +78,23 @@ def learn_penalty(
         True
     """
     C = square_matrix(C)
+    names = labels.of(C)
     if (loss is None) == (C_validation is None):
         raise ValueError("give exactly one of C_validation and loss")
     if C_validation is not None:
-        C_validation = shaped_array("C_validation", C_validation, C.shape)
+        C_validation = shaped_array(
+            "C_validation", labels.aligned("C_validation", C_validation, names), C.shape
+        )
         if not is_traced(C_validation) and not np.isfinite(C_validation).all():
             raise ValueError("C_validation contains NaN or inf")
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"steps must be a positive integer, not {steps!r}")
-    rho = real_array("rho", rho)
+    rho = labels.aligned("rho", rho, names)
     shape = rho.shape
     if groups is not None:
-        groups = np.asarray(shaped_array("groups", groups, C.shape))
+        groups = np.asarray(
+            shaped_array("groups", labels.aligned("groups", groups, names), C.shape)
+        )
         if groups.dtype.kind not in "iub" or groups.min() < 0 or (groups != groups.T).any():
             raise ValueError("groups must be a symmetric matrix of non-negative integers")
         groups, shape = groups.astype(int), (int(groups.max()) + 1,)
@@ -102,6 +108,7 @@ def learn_penalty(
         lambda given: _run(plan, data, given, C_validation, groups), settings, data, C_validation
     )
     sequences.warn_of_failures("jdspg.learn_penalty", "steps", status, "Their losses are NaN. ")
+    with_labels(learned.solution, names)
     return learned
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .. import _native
 from .._arrays import cast, float_dtype, is_traced, namespace, real_array, shaped_array
 from .._entry import compiled, eager
-from .._entry.arguments import square_matrix
+from .._entry.arguments import square_matrix, zeros_mask
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
@@ -20,7 +20,8 @@ from .._problem.penalty import Penalty
 from .._runtime import host
 from .._runtime.placement import whole_on_each_device
 from .._settings import Settings, WarmStart
-from .._solution import Solution, has_matrix
+from .._solution import Solution, has_matrix, with_labels
+from .._tables import labels
 from . import sequences
 
 # The dual point is extrapolated from the last two, if the next step is at most this many of theirs.
@@ -47,7 +48,8 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
         >>> print((solutions.precision != 0).sum(axis=(1, 2)))
         [3 9 7]
     """
-    rhos = checked_rhos(rhos, len(square_matrix(C)))
+    C = square_matrix(C)
+    rhos = checked_rhos(rhos, C)
     data, settings = prepare(C, rhos[0], solve_keywords, points=len(rhos))
     penalties = Penalty(cast(rhos, data.C.dtype))
     if host.is_home(data, settings, penalties):
@@ -57,10 +59,13 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
             lambda given: scan(data, given, penalties), settings, data, penalties
         )
     sequences.warn_of_failures("jdspg.path", "points", solutions.status)
-    return solutions
+    return with_labels(solutions, labels.of(C))
 
 
-def checked_rhos(rhos: Any, n: int) -> Any:
+def checked_rhos(rhos: Any, C: Any) -> Any:
+    n = len(C)
+    if isinstance(rhos, list | tuple) and any(len(getattr(rho, "shape", ())) == 2 for rho in rhos):
+        rhos = [labels.aligned("rhos", rho, labels.of(C)) for rho in rhos]
     rhos = real_array("rhos", rhos)
     if rhos.ndim == 0 or len(rhos) == 0:
         raise ValueError(f"rhos must list at least one penalty, but its shape is {rhos.shape}")
@@ -162,11 +167,11 @@ def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None)
         raise ValueError(f"count must be a positive integer, not {count!r}")
     if not 0 < ratio <= 1:
         raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
-    zeros = None if zeros is None else shaped_array("zeros", zeros, C.shape)
+    zeros = zeros_mask(zeros, C)
     xp = namespace(C, zeros) if is_traced(C, zeros) else np
     C, ignored = symmetrize(xp.asarray(C, float_dtype(C))), xp.eye(len(C), dtype=bool)
     if zeros is not None:
         mask = xp.asarray(zeros, bool)
         ignored |= mask | mask.T
     top = xp.max(xp.where(ignored, 0, abs(C)))
-    return jax.device_put(top * np.geomspace(1, ratio, count).astype(C.dtype))
+    return host.to_jax(top * np.geomspace(1, ratio, count).astype(C.dtype))

@@ -1,4 +1,4 @@
-"""Replacements for scikit-learn's graphical lasso estimators. Needs the `sklearn` extra.
+"""Replacements for scikit-learn's graphical lasso. Needs the `sklearn` extra.
 
 They compute in float64 whatever JAX's global setting, and hold NumPy arrays.
 
@@ -12,5 +12,6 @@ Example:
 
 from ._cross_validated import GraphicalLassoCV
 from ._estimator import GraphicalLasso
+from ._function import graphical_lasso
 
-__all__ = ["GraphicalLasso", "GraphicalLassoCV"]
+__all__ = ["GraphicalLasso", "GraphicalLassoCV", "graphical_lasso"]

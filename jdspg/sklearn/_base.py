@@ -7,25 +7,39 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.covariance import EmpiricalCovariance
+from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from .._arrays import real_array, shaped_array
 from .._constraints.public import Constraints
 from .._entry import eager
+from .._entry.arguments import zeros_mask
 from .._entry.solve import prepare
 from .._linalg.dense import inverse_now
 from .._solution import Progress, Solution, Status, partial_correlation
-from .._tables.covariance import covariance
+from .._tables import frames, labels, scaler, table
+from .._tables.covariance import Recipe
+from .._tables.table import Table
+from .._workflows.resampling import Source
 
 EPS = float(np.finfo(np.float64).eps)
 # Rounding allows a gap of about this much per variable.
 TIGHTEST_TOL = 1e-14
+# Up to this many variables, a fit goes on towards this gap for each, which costs next to nothing.
+FEW_VARIABLES, FEW_VARIABLES_AIM = 16, 1e-19
 
 
 class Base(EmpiricalCovariance):
     store_precision = True
+    # For estimators that were pickled without these.
+    standardize: bool = False
+    rank: Any = False
+    missing: str = "raise"
+    _labels: labels.Labels = None
+    _scaler: scaler.Scaler | None = None
 
+    n_features_in_: int
     location_: np.ndarray
     tol: float
     max_iter: int
@@ -51,81 +65,157 @@ class Base(EmpiricalCovariance):
         )
         return table.sort_values("partial_correlation", key=abs, ascending=False, ignore_index=True)
 
-    def _names(self) -> np.ndarray:
-        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The mean log-likelihood of rows, in the units of `covariance_`."""
+        if self._scaler is None:
+            return super().score(self._for_scikit_learn(X_test), y)
+        scaled = self._scaled(X_test)
+        return log_likelihood(scaler.second_moments(scaled, scaler.shares(scaled)), self.precision_)
 
-    def _validate(self, X: Any) -> np.ndarray:
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared Mahalanobis distance of each row; NaN for one with a missing value."""
+        if self._scaler is None:
+            return super().mahalanobis(self._for_scikit_learn(X))
+        scaled = self._scaled(X)
+        return np.sum(scaled @ self.precision_ * scaled, axis=1)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "pairwise"
+        return tags
+
+    def _for_scikit_learn(self, X: Any) -> Any:
+        """New rows, checked against the fitted labels, in a form that scikit-learn can read."""
+        if not frames.is_frame(X):
+            return real_array("X", X) if np.ma.isMaskedArray(X) else X
+        values, names, _ = frames.read("X", X, bool(self.rank))
+        if hasattr(self, "feature_names_in_"):
+            return pd.DataFrame(values, columns=list(names))
+        if self._labels is not None and labels.unless_default(names) not in (None, self._labels):
+            raise ValueError(f"X must have the columns that fit had, in order: {self._labels}")
+        return values
+
+    def _scaled(self, X: Any) -> np.ndarray:
+        assert self._scaler is not None
+        finite = "allow-nan" if self.missing == "pairwise" else True
+        X = self._for_scikit_learn(X)
+        return self._scaler(
+            validate_data(self, X, reset=False, dtype=float, ensure_all_finite=finite)
+        )
+
+    def _names(self) -> np.ndarray:
+        if self._labels is None:
+            return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        return labels.as_array(self._labels, self.n_features_in_)
+
+    def _source(self, X: Any) -> Source:
+        recipe = Recipe(self.standardize, self.rank, self.missing, self.assume_centered)
+        samples = self._read(X)
+        remedy = "For a covariance, use GraphicalLasso(covariance='precomputed')"
+        table.warn_if_covariance(samples, remedy, "X")
+        return Source(samples, recipe)
+
+    def _whole(self, source: Source) -> Any:
+        """C, with the attributes that describe its units."""
+        C, values = source.whole(type(self).__name__), source.table.values
+        self.location_ = np.zeros(len(C)) if self.assume_centered else np.nanmean(values, axis=0)
+        plain = not source.recipe.scales and self.missing == "raise"
+        self._scaler = None if plain else scaler.Scaler.fit(source.recipe, values)
+        return C
+
+    def _matrix(self, name: str, value: Any) -> np.ndarray:
+        n, value = self.n_features_in_, labels.aligned(name, value, self._labels)
+        return np.asarray(shaped_array(name, value, (), (n, n)), float)
+
+    def _read(self, X: Any) -> Table:
         if not (isinstance(self.tol, numbers.Real) and self.tol > 0):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}")
         if self.mode not in ("cd", "lars"):
             raise ValueError(f"mode must be 'cd' or 'lars', not {self.mode!r}")
-        X = validate_data(
-            self,
-            X,
+        names = None
+        if frames.is_frame(X):
+            X, names, _ = frames.read("X", X, bool(self.rank))
+        elif isinstance(X, labels.LabelledMatrix):
+            names = X.labels
+        X = check_array(
+            real_array("X", X) if np.ma.isMaskedArray(X) else X,
             dtype=np.float64,
             ensure_min_features=2,
             ensure_min_samples=2,
             ensure_all_finite=False,
+            estimator=self,
         )
-        if (bad := ~np.isfinite(X).all(axis=0)).any():
-            raise ValueError(
-                f"Input X contains NaN or infinity in column {self._names()[bad].tolist()[0]!r}"
-            )
-        self.location_ = np.zeros(X.shape[1]) if self.assume_centered else X.mean(axis=0)
-        return X
+        self.n_features_in_, self._labels = X.shape[1], labels.unless_default(names)
+        self.__dict__.pop("feature_names_in_", None)
+        if names is not None and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, object)
+        bad = np.isinf(X) if self.missing == "pairwise" else ~np.isfinite(X)
+        if bad.any():
+            column = labels.name(self._labels, np.argmax(bad.any(axis=0)))
+            advice = "" if np.isinf(X).any() else "; drop those rows, or pass missing='pairwise'"
+            raise ValueError(f"Input X contains NaN or infinity in column {column}{advice}")
+        return Table(np.asarray(X), self._labels)
 
-    def _covariance(self, X: np.ndarray) -> np.ndarray:
-        return covariance(X, assume_centered=self.assume_centered)
-
-    def _options(self) -> dict[str, Any]:
+    def _options(self, C: Any) -> dict[str, Any]:
         # The error in X goes as the root of the gap, so aiming at tol^2 makes X good to about tol.
         tol = min(self.tol / self.n_features_in_, max(self.tol**2, TIGHTEST_TOL), 1.0)
         return {
             "penalize_diagonal": False,
-            "zeros": self.zeros,
+            "zeros": zeros_mask(self.zeros, C),
             "constraints": self.constraints,
             "tol": tol,
             "max_iter": self.max_iter,
         }
 
-    def _fit_penalty(self, C: np.ndarray, alpha: Any) -> None:
+    def _fit_penalty(self, C: np.ndarray, alpha: Any, options: dict[str, Any]) -> None:
         history: list[Progress] = []
         with jax.enable_x64(True):
-            data, settings = prepare(C, alpha, {**self._options(), "callback": history.append})
-            solution = eager.solve(data, settings._replace(patient=True))
+            data, settings = prepare(C, alpha, {**options, "callback": history.append})
+            aim = np.float64(FEW_VARIABLES_AIM) if len(C) <= FEW_VARIABLES else None
+            solution = eager.solve(data, settings._replace(patient=True, aim=aim))
             X = np.array(solution.precision)
             inverse = np.array(inverse_now(X))
         self._report(C, solution)
         self.precision_, self.covariance_ = X, inverse
         self.partial_correlation_ = partial_correlation(X)
         self.n_iter_, self.gap_ = int(solution.iterations), float(solution.gap)
-        # scikit-learn's cost carries this constant. The last pair is that of the returned matrix.
-        constant = 2 * len(C) * np.log(2 * np.pi)
-        steps: list[Any] = [*history[:-1], solution]
-        self.costs_ = [(float(s.objective + constant), float(s.gap)) for s in steps]
+        self.costs_ = self._costs(C, [*history[:-1], solution])
         if self.verbose:
             for iteration, (cost, gap) in enumerate(self.costs_, 1):
                 print(
                     f"[{type(self).__name__}] iteration {iteration}: cost {cost:.6e}, gap {gap:.2e}"
                 )
 
+    def _costs(self, C: np.ndarray, steps: list[Any]) -> list[tuple[float, float]]:
+        """The lowest objective so far, as a dual method's own need not fall, and its gap.
+
+        The last pair is that of the returned matrix. scikit-learn's cost carries a constant.
+        """
+        costs, constant = [], 2 * len(C) * np.log(2 * np.pi)
+        best = np.inf if self.constraints else np.log(np.diagonal(C)).sum() + len(C)
+        for step in steps:
+            objective, gap = float(step.objective), float(step.gap)
+            if step is steps[-1] or (objective <= best and np.isfinite(gap)):
+                best = objective
+            else:
+                gap = best - float(step.dual_objective)
+            costs.append((float(best + constant), float(gap)))
+        return costs
+
     def _report(self, C: np.ndarray, solution: Solution) -> None:
         status, name = Status(int(solution.status)), type(self).__name__
         if status > Status.STALLED:
             raise ValueError(f"{name} ended with status {status.name}: {self._cause(C, status)}")
-        met = (
-            status == Status.STALLED and self.constraints is None and abs(solution.gap) <= self.tol
-        )
-        if status != Status.CONVERGED and not met:
+        if status != Status.CONVERGED and not abs(solution.gap) <= self.tol:
             message = (
                 f"{name} ended with status {status.name} after {solution.iterations} iterations, "
                 f"with a gap of {solution.gap:.3g}. Raise max_iter, tol or alpha."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def _cause(self, C: np.ndarray, status: Status) -> str:
+    def _cause(self, C: np.ndarray, status: Status, causes: str = "") -> str:
         if status == Status.INFEASIBLE:
             return "no positive definite matrix satisfies the constraints"
         if (constant := C.diagonal() <= 0).any():
             return f"columns {self._names()[constant].tolist()} are constant; drop them"
-        return "the covariance is too close to singular for this alpha"
+        return causes or "the covariance is too close to singular for this alpha"

@@ -3,26 +3,34 @@
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from scipy.linalg import pinvh
 from sklearn import get_config
-from sklearn.covariance import EmpiricalCovariance
+from sklearn.covariance import log_likelihood
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import shaped_array
 from .._constraints.public import Constraints
 from .._solution import Status
-from .._workflows import curves
-from ..selection import GridEdgeWarning
+from .._tables.covariance import Recipe
+from .._workflows import curves, grid_advice, resampling
+from .._workflows.resampling import Source
+from ..selection import GridEdgeWarning, Selection, effective_samples
 from ._base import EPS, Base
 
 # As in scikit-learn, a grid spans this factor, and is extended by it when its lowest point wins.
 SPAN = 0.01
+CRITERIA = {"cv": "cross-validation", "ebic": "EBIC", "stars": "StARS"}
+
+
+class NotNumbers(TypeError, ValueError):
+    """scikit-learn raises the first for such `alphas`, and every other check here the second."""
 
 
 class GraphicalLassoCV(Base):
@@ -37,6 +45,7 @@ class GraphicalLassoCV(Base):
         beta, n_subsamples, random_state: For StARS.
         alpha_weights: A symmetric (n, n) matrix that multiplies each penalty entry by entry.
         tol, max_iter, verbose, assume_centered, zeros, constraints: As in `GraphicalLasso`.
+        standardize, rank, missing: Likewise. Test rows are scaled as the training rows were.
         mode, enet_tol, eps, n_jobs: Without effect.
 
     Attributes:
@@ -69,6 +78,9 @@ class GraphicalLassoCV(Base):
         beta: float = 0.05,
         n_subsamples: int = 20,
         random_state: Any = None,
+        standardize: bool = False,
+        rank: bool = False,
+        missing: str = "raise",
     ) -> None:
         self.alphas = alphas
         self.n_refinements = n_refinements
@@ -83,6 +95,9 @@ class GraphicalLassoCV(Base):
         self.assume_centered = assume_centered
         self.zeros = zeros
         self.constraints = constraints
+        self.standardize = standardize
+        self.rank = rank
+        self.missing = missing
         self.alpha_weights = alpha_weights
         self.criterion = criterion
         self.gamma = gamma
@@ -96,19 +111,27 @@ class GraphicalLassoCV(Base):
             raise ValueError(f"criterion must be 'cv', 'ebic' or 'stars', not {self.criterion!r}")
         if params and not get_config()["enable_metadata_routing"]:
             raise ValueError(f"fit got {sorted(params)}, which needs enable_metadata_routing=True")
-        X = self._validate(X)
-        C, folds = self._covariance(X), []
-        weights = 1.0 if self.alpha_weights is None else self.alpha_weights
-        weights = np.asarray(shaped_array("alpha_weights", weights, (), C.shape), float)
+        grid_advice.check_gamma(self.gamma)
+        grid_advice.check_beta(self.beta)
+        source, folds = self._source(X), []
+        C = self._whole(source)
+        weights = self._matrix(
+            "alpha_weights", 1 if self.alpha_weights is None else self.alpha_weights
+        )
         if self.criterion == "cv":
             routed = process_routing(self, "fit", **params).splitter.split if params else {}
-            folds = list(check_cv(self.cv, y, classifier=False).split(X, y, **routed))
+            splitter = check_cv(self.cv, y, classifier=False)
+            folds = list(splitter.split(source.table.values, y, **routed))
+        plan = curves.Plan(self._options(C), gap=self.tol)
         with jax.enable_x64(True):
-            alphas, scores, best = self._search(C, weights, self._scorer(X, C, folds))
+            alphas, scores, best = self._search(
+                C, weights, source, self._scorer(source, C, folds, plan)
+            )
         self.alpha_ = float(alphas[best])
         if self.criterion == "cv":
-            empirical = EmpiricalCovariance()
-            plain = [empirical.fit(X[train]).score(X[test]) for train, test in folds]
+            # scikit-learn centres this model's rows whatever `assume_centered` says.
+            centred = Source(source.table, Recipe(self.standardize, self.rank, self.missing))
+            plain = [log_likelihood(test, pinvh(train)) for train, test in centred.folds(folds)]
             table = np.vstack([-scores, plain])
             self.cv_results_ = {
                 "alphas": np.append(alphas, 0),
@@ -118,7 +141,13 @@ class GraphicalLassoCV(Base):
             }
         else:
             self.cv_results_ = {"alphas": alphas, "score": scores[:, 0]}
-        self._fit_penalty(C, self.alpha_ * weights)
+        self._fit_penalty(C, self.alpha_ * weights, plan.options)
+        mean, name = scores.mean(axis=1), CRITERIA[self.criterion]
+        scored = curves.scored_order(alphas, mean)
+        if advice := grid_advice.advise(
+            name, "alphas", alphas, scored, best, self.precision_, mean
+        ):
+            warnings.warn(advice, GridEdgeWarning, stacklevel=2)
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -128,10 +157,28 @@ class GraphicalLassoCV(Base):
             splitter=check_cv(self.cv), method_mapping=mapping
         )
 
+    def _curve(self) -> Selection:
+        """The scores as `jdspg.selection` has them, for plotting. It has no solution."""
+        check_is_fitted(self)
+        results, folds = self.cv_results_, None
+        if "score" in results:
+            alphas, scores = results["alphas"], results["score"]
+        else:
+            splits = [column[:-1] for key, column in results.items() if key.startswith("split")]
+            alphas, folds = results["alphas"][:-1], -np.transpose(splits)
+            scores = folds.mean(axis=1)
+        index, beta = (
+            int(np.argmax(alphas == self.alpha_)),
+            self.beta if self.criterion == "stars" else None,
+        )
+        status, nothing = np.isnan(scores).astype(np.int32), cast(Any, None)
+        return Selection(
+            nothing, index, alphas, scores, status, CRITERIA[self.criterion], folds, beta
+        )
+
     def _scorer(
-        self, X: np.ndarray, C: np.ndarray, folds: list
+        self, source: Source, C: np.ndarray, folds: list, plan: curves.Plan
     ) -> Callable[[np.ndarray], curves.Curve]:
-        options = self._options()
         seed = (
             check_random_state(self.random_state).randint(2**31 - 1)
             if self.criterion == "stars"
@@ -140,34 +187,43 @@ class GraphicalLassoCV(Base):
 
         def score(rhos: np.ndarray) -> curves.Curve:
             if self.criterion == "ebic":
-                return curves.ebic(C, len(X), rhos, self.gamma, options, None)
-            if self.criterion == "stars":
-                rows = curves.subsample_rows(len(X), self.n_subsamples, None, seed)
-                return curves.instability(
-                    C, (self._covariance(X[r]) for r in rows), rhos, options, None
+                return curves.ebic(
+                    C, effective_samples(source.table.values), rhos, self.gamma, plan
                 )
-            pairs = (
-                (self._covariance(X[train]), self._covariance(X[test])) for train, test in folds
-            )
-            return curves.cross_validation(C, pairs, rhos, options, None)
+            if self.criterion == "stars":
+                draws = resampling.draws(len(source), self.n_subsamples, None, seed)
+                return curves.instability(C, source.subsamples(draws), rhos, plan)
+            pairs = source.folds(folds, recentre=not self.assume_centered)
+            return curves.cross_validation(C, pairs, rhos, plan)
 
         return score
 
     def _first_grid(self, C: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
         """The first penalties, and the number of grids."""
         if not isinstance(self.alphas, numbers.Integral):
-            grid = np.asarray(self.alphas, float)
-            if grid.ndim != 1 or not grid.size or not (grid >= 0).all():
+            try:
+                grid = np.asarray(self.alphas, float)
+            except (TypeError, ValueError):
+                raise NotNumbers("each of alphas must be an instance of float") from None
+            if grid.ndim != 1 or not grid.size:
                 raise ValueError("alphas must be an integer or a list of non-negative penalties")
+            if not (grid >= 0).all():
+                raise ValueError(
+                    "alphas must be non-negative: a penalty must be > 0, or 0 for none"
+                )
             return grid, 1
         if self.alphas < 2 or self.n_refinements < 1:
             raise ValueError("alphas must be at least 2, and n_refinements at least 1")
-        ratios = np.divide(abs(C), weights, out=np.zeros_like(C), where=weights > 0)
+        ratios = np.divide(abs(np.asarray(C)), weights, out=np.zeros(C.shape), where=weights > 0)
         top = np.triu(ratios, 1).max() or 1.0
         return np.geomspace(top, SPAN * top, int(self.alphas)), self.n_refinements
 
     def _search(
-        self, C: np.ndarray, weights: np.ndarray, score: Callable[[np.ndarray], curves.Curve]
+        self,
+        C: np.ndarray,
+        weights: np.ndarray,
+        source: Source,
+        score: Callable[[np.ndarray], curves.Curve],
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """All penalties tried, largest first; their scores, by fold; and the index of the best."""
         grid, rounds = self._first_grid(C, weights)
@@ -180,9 +236,8 @@ class GraphicalLassoCV(Base):
             alphas, scores, status = map(np.array, zip(*tried, strict=True))
             if status.all():
                 worst = Status(status.max())
-                raise ValueError(
-                    f"every alpha failed, with status {worst.name}: {self._cause(C, worst)}"
-                )
+                cause = self._cause(C, worst, source.causes())
+                raise ValueError(f"every alpha failed, with status {worst.name}: {cause}")
             best = curves.choose(alphas, scores.mean(axis=1), beta)
             if rounds > 1:
                 last = best == len(alphas) - 1
@@ -192,8 +247,4 @@ class GraphicalLassoCV(Base):
         if status.any():
             message = f"alphas {alphas[status != 0].tolist()} have no score, as their solves failed"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if best in np.flatnonzero(status == 0)[[0, -1]]:
-            warnings.warn(
-                "alpha_ is at an end of the grid that was scored", GridEdgeWarning, stacklevel=3
-            )
         return alphas, scores, best

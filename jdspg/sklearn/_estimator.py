@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import shaped_array
 from .._constraints.public import Constraints
+from .._tables import frames, labels
 from ._base import EPS, Base
 
 
@@ -20,6 +20,8 @@ class GraphicalLasso(Base):
         verbose: Print the cost and the gap of each iteration.
         assume_centered: Take the mean to be zero.
         zeros, constraints: As in `jdspg.solve`.
+        standardize, rank, missing: As in `jdspg.covariance`. With the first two, `covariance_` and
+            `precision_` are on the scale of correlations. An indefinite one is made semidefinite.
         mode, enet_tol, eps: Without effect: they steer scikit-learn's own algorithm.
 
     Attributes:
@@ -44,6 +46,9 @@ class GraphicalLasso(Base):
         assume_centered: bool = False,
         zeros: Any = None,
         constraints: Constraints | None = None,
+        standardize: bool = False,
+        rank: bool = False,
+        missing: str = "raise",
     ) -> None:
         self.alpha = alpha
         self.mode = mode
@@ -56,17 +61,28 @@ class GraphicalLasso(Base):
         self.assume_centered = assume_centered
         self.zeros = zeros
         self.constraints = constraints
+        self.standardize = standardize
+        self.rank = rank
+        self.missing = missing
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalLasso":
         """Fit to the rows of X. Raises `ValueError` if the problem has no solution."""
         if self.covariance not in (None, "precomputed"):
             raise ValueError(f"covariance must be None or 'precomputed', not {self.covariance!r}")
-        X = self._validate(X)
-        n = X.shape[1]
-        alpha = np.asarray(shaped_array("alpha", self.alpha, (), (n, n)), float)
+        C = self._precomputed(X) if self.covariance else self._whole(self._source(X))
+        alpha = self._matrix("alpha", self.alpha)
         if not (alpha >= 0).all():
             raise ValueError("alpha must be non-negative, with no NaN")
-        if self.covariance == "precomputed":
-            self.location_ = np.zeros(n)
-        self._fit_penalty(X if self.covariance == "precomputed" else self._covariance(X), alpha)
+        self._fit_penalty(C, alpha, self._options(C))
         return self
+
+    def _precomputed(self, X: Any) -> Any:
+        if self.standardize or self.rank or self.missing != "raise":
+            raise ValueError(
+                "standardize, rank and missing need samples, not a precomputed covariance"
+            )
+        values = self._read(X).values
+        self.location_, self._scaler = np.zeros(values.shape[1]), None
+        C = labels.read_matrix("X", X) if frames.is_frame(X) else values
+        self._labels = labels.of(C) or self._labels
+        return labels.labelled(np.asarray(C, float), self._labels)

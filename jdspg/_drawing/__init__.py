@@ -1,0 +1,1 @@
+"""Where the nodes and the labels of a drawn graph go."""

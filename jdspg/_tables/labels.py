@@ -1,0 +1,137 @@
+"""The names of the variables: carrying them with a matrix, and aligning one matrix with another."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import real_array
+from . import frames
+
+Labels = tuple | None
+
+
+class DataWarning(UserWarning):
+    """The input is usable, but may not be what was meant."""
+
+
+class LabelledMatrix(np.ndarray):
+    """An array with `labels` for its rows and columns.
+
+    Copies and entry-by-entry arithmetic keep them. Whatever could reorder the variables drops them.
+    """
+
+    labels: Labels = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = np.asarray(array)
+        entrywise = context is not None and context[0].signature is None
+        if entrywise and plain.shape == self.shape:
+            return labelled(plain, self.labels)
+        return plain[()] if return_scalar else plain
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return labelled, (np.asarray(self), self.labels)
+
+    def __deepcopy__(self, _: Any = None) -> Any:
+        return self.copy()
+
+    __copy__ = __deepcopy__
+
+    def copy(self, *args: Any, **keywords: Any) -> Any:
+        return labelled(np.asarray(self).copy(*args, **keywords), self.labels)
+
+    def astype(self, *args: Any, **keywords: Any) -> Any:
+        return labelled(np.asarray(self).astype(*args, **keywords), self.labels)
+
+
+def labelled(array: Any, labels: Labels) -> Any:
+    if labels is None or not isinstance(array, np.ndarray):
+        return array
+    result = array.view(LabelledMatrix)
+    result.labels = labels
+    return result
+
+
+def of(matrix: Any) -> Labels:
+    """Those of a result of `read_matrix` or of `covariance`."""
+    return matrix.labels if isinstance(matrix, LabelledMatrix) else None
+
+
+def unless_default(names: Sequence[Any] | None) -> Labels:
+    """None for the names that pandas and polars give to columns that have none."""
+    if names is None:
+        return None
+    counted = all(type(name) is int and name == k for k, name in enumerate(names))
+    generated = all(isinstance(name, str) and name == f"column_{k}" for k, name in enumerate(names))
+    return None if counted or generated else tuple(names)
+
+
+def as_array(labels: Labels, n: int) -> np.ndarray:
+    """For indexing. Without labels, the positions."""
+    if labels is None or all(type(label) is int and abs(label) < 2**63 for label in labels):
+        return np.arange(n) if labels is None else np.array(labels)
+    return np.fromiter(labels, object, n)
+
+
+def name(labels: Labels, index: Any) -> str:
+    """For a message."""
+    return repr(int(index) if labels is None else labels[index])
+
+
+def _places(wanted: tuple, offered: tuple) -> list[int] | None:
+    """Where each wanted label is, if all are there just once. A CSV header turns 1 into "1"."""
+    for key in (lambda label: label, str):
+        place = {key(label): k for k, label in enumerate(offered)}
+        found = [place.get(key(label), -1) for label in wanted]
+        if len(place) == len(offered) and len(set(found) - {-1}) == len(wanted):
+            return found
+    return None
+
+
+def read_matrix(what: str, value: Any) -> Any:
+    """As `real_array`, but a frame keeps its labels, and its rows take the order of its columns."""
+    if isinstance(value, LabelledMatrix):
+        return labelled(real_array(what, value), value.labels)
+    if not frames.is_frame(value):
+        return real_array(what, value)
+    contents = frames.read(what, value)
+    values = real_array(what, contents.values)
+    columns, index = unless_default(contents.columns), unless_default(contents.rows)
+    if values.shape[0] != values.shape[1]:
+        return values
+    if columns and index and columns != index:
+        if (places := _places(columns, index)) is not None:
+            values = values[places]
+        elif set(columns) & set(index):
+            message = (
+                f"{what}: its row and column labels match only in part; it is read by position"
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+    return labelled(values, columns or index)
+
+
+def aligned(what: str, value: Any, labels: Labels) -> Any:
+    """`value` as an array, in the order of `labels` if it has labels too."""
+    matrix = read_matrix(what, value)
+    if (own := of(matrix)) is None:
+        return matrix
+    if labels is None or own == labels:
+        return np.asarray(matrix)
+    if (places := _places(labels, own)) is not None:
+        return matrix[np.ix_(places, places)]
+    if len(own) == len(labels):
+        absent = [label for label in labels if label not in set(own)]
+        fault = f"it has no {absent[0]!r}" if absent else "some repeat"
+        message = (
+            f"{what}: its labels do not all match the data's ({fault}); it is read by position"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return np.asarray(matrix)

@@ -1,0 +1,55 @@
+"""Making an estimated covariance semidefinite.
+
+Along a negative eigenvector the likelihood grows without bound, so it rewards the densest graph.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._arrays import namespace
+from . import labels
+
+
+def _unit(C: Any) -> tuple[Any, Any]:
+    """C in the units that give it a unit diagonal, and those units."""
+    xp = namespace(C)
+    root = xp.sqrt(xp.where(xp.diagonal(C) > 0, xp.diagonal(C), 1))
+    return C / xp.outer(root, root), root
+
+
+def project(C: Any) -> Any:
+    """Set the negative eigenvalues of the correlations to zero, then restore the variances."""
+    xp, (R, root) = namespace(C), _unit(C)
+    values, vectors = xp.linalg.eigh(R)
+    R = _unit((vectors * xp.maximum(values, 0)[None, :]) @ vectors.T)[0]
+    varies = xp.diagonal(C) > 0
+    result = xp.where(xp.outer(varies, varies), (R + R.T) / 2 * xp.outer(root, root), 0)
+    return xp.where(xp.eye(len(C), dtype=bool), xp.maximum(C, 0), result)
+
+
+def is_indefinite(C: Any) -> bool:
+    """By more than rounding. It costs one factorisation."""
+    C = np.asarray(C)
+    eps = np.finfo(np.float32 if C.dtype == np.float32 else float).eps
+    R = _unit(C.astype(float))[0]
+    R[np.diag_indices(len(R))] += 100 * eps * len(R)
+    return bool(lapack.dpotrf(R.T, overwrite_a=True, clean=False)[1])
+
+
+def repaired(C: Any, warn_as: str | None = None) -> Any:
+    """A concrete C, projected if it needs it."""
+    if not is_indefinite(C):
+        return C
+    matrix = np.asarray(C)
+    if warn_as is not None:
+        lowest = np.linalg.eigvalsh(_unit(matrix)[0])[0]
+        warnings.warn(
+            f"{warn_as}: C is indefinite (as a correlation, its least eigenvalue is {lowest:.2g}), "
+            "as ranks and missing values can make it, so it was projected to a semidefinite matrix",
+            labels.DataWarning,
+            stacklevel=4,
+        )
+    return labels.labelled(project(matrix), labels.of(C))
