@@ -68,3 +68,16 @@ def load(name: str, folder: Path | None = None) -> Case | None:
         model != kind,
         SUITE_DENSITY,
     )
+
+
+def planted(n: int, count: int, largest: int, seed: int = 0) -> np.ndarray:
+    """Samples in which each variable follows an earlier one of its group. Most groups are small."""
+    rng = np.random.default_rng(seed)
+    columns, first = rng.standard_normal((n, count)), 0
+    while first < n:
+        size = largest if first == 0 else min(rng.zipf(1.8), largest, n - first)
+        for k in range(1, size):
+            parent = columns[first + rng.integers(k)] * rng.choice([1, 1, -1])
+            columns[first + k] = 0.8 * parent + 0.6 * columns[first + k]
+        first += size
+    return np.ascontiguousarray(columns[rng.permutation(n)].T)

@@ -27,11 +27,17 @@ class Problem(NamedTuple):
     b: np.ndarray | None
     units: np.ndarray  # each variable's scale
     label: str
+    negative: float | np.ndarray | None = None  # if not None, rho is the cost of positive entries
     dtype: type = np.float64
 
     @property
     def R(self) -> np.ndarray:
-        return judge.penalty_matrix(len(self.C), self.rho, self.zeros, self.penalize_diagonal)
+        rho = self.rho if self.negative is None else jdspg.Signed(self.rho, self.negative)
+        return judge.penalty_matrix(len(self.C), rho, self.zeros, self.penalize_diagonal)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.form == "none" and not np.ndim(self.rho) and self.negative is None
 
     def in_natural_units(self) -> tuple:
         """C, the penalties, A and b, with `units` and mu divided out."""
@@ -41,14 +47,19 @@ class Problem(NamedTuple):
 
     def rounded(self, dtype: type) -> "Problem":
         """With every number one that `dtype` holds."""
-        numbers = {name: getattr(self, name) for name in ("C", "rho", "mu", "A", "b")}
+        numbers = {name: getattr(self, name) for name in ("C", "rho", "negative", "mu", "A", "b")}
         held = {
             name: np.float64(dtype(value)) for name, value in numbers.items() if value is not None
         }
         return self._replace(**held, dtype=dtype)
 
     def solve(self, **options: object) -> jdspg.Solution:
-        plain = self.form == "none" and not np.ndim(self.rho)
+        # The others all take one form, so as to share their compilations.
+        plain, costs = (
+            self.is_plain,
+            (self.rho, self.rho if self.negative is None else self.negative),
+        )
+        rho = jdspg.Signed(*(np.broadcast_to(cost, self.C.shape) for cost in costs))
         constraints = None
         if self.form == "entries":
             k, i, j = np.nonzero(self.A)
@@ -57,7 +68,7 @@ class Problem(NamedTuple):
             constraints = jdspg.Constraints.dense(self.A, self.b)
         return jdspg.solve(
             self.C.astype(self.dtype),
-            self.rho if plain else np.broadcast_to(self.rho, self.C.shape),
+            self.rho if plain else rho,
             mu=self.mu,
             penalize_diagonal=self.penalize_diagonal,
             zeros=None if plain else self.zeros,
@@ -129,7 +140,20 @@ def draw(seed: int) -> Problem:
             b, A = b / A.sum(axis=(1, 2)), (A != 0).astype(float)
     rho = rho * (scale if np.ndim(rho) else scale[0, 0])
     label = f"n {n}, {label}, rho {level:.1e}, {form}"
-    return Problem(C * scale, rho, mu, rng.random() < 0.4, zeros, form, A, b, units, label)
+    diagonal, negative = rng.random() < 0.4, None
+    if rng.random() < 0.2:
+        rho, negative = signed_costs(rng, n, rho)
+        label += ", signed"
+    return Problem(C * scale, rho, mu, diagonal, zeros, form, A, b, units, label, negative)
+
+
+def signed_costs(rng: np.random.Generator, n: int, rho: float | np.ndarray) -> tuple:
+    """Total positivity, the positive lasso, unequal costs, or some known signs."""
+    signs = np.triu(rng.choice([-1, 0, 1], (n, n)), 1)
+    known = tuple(np.where(signs + signs.T == sign, np.inf, rho) for sign in (-1, 1))
+    return [(np.inf, 0.0), (rho, 0.0), (rho, rho * 10 ** rng.uniform(-1, 1)), known][
+        rng.integers(4)
+    ]
 
 
 def draw_from_family(seed: int) -> tuple[stiff.Problem, float, str]:

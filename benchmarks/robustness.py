@@ -40,7 +40,7 @@ def truth(
 ) -> str:
     """Solvable if a definite X is feasible for (P), and a definite Z for (D). In natural units."""
     n = len(C)
-    finite = np.isfinite(R)
+    finite = np.isfinite(judge.costs(R))
     X, W, t = (
         cp.Variable((n, n), symmetric=True),
         cp.Variable((n, n), symmetric=True),
@@ -56,11 +56,14 @@ def truth(
         A = (A + A.transpose(0, 2, 1)).reshape(len(A), -1) / 2
         norms = np.linalg.norm(A, axis=1)
         A, b = A / norms[:, None], b / norms
-        if not has_margin(X, [A @ cp.vec(X, "C") == b, cp.multiply(~finite, X) == 0]):
+        zero, signs = ~finite.any(axis=0), 1.0 * finite[0] - finite[1]
+        rules = [cp.multiply(zero, X) == 0, cp.multiply(signs, X) >= 0]
+        if not has_margin(X, [A @ cp.vec(X, "C") == b, *rules]):
             return "infeasible"
         Z = Z - cp.reshape(A.T @ cp.Variable(len(b)), (n, n), "C")
-    box = cp.abs(cp.multiply(finite, W)) <= np.where(finite, R, 1)
-    return "solvable" if has_margin(Z, [box]) else "unbounded"
+    bounds = np.where(finite, judge.costs(R), 1)
+    box = [cp.multiply(finite[0], W) <= bounds[0], cp.multiply(finite[1], -W) <= bounds[1]]
+    return "solvable" if has_margin(Z, box) else "unbounded"
 
 
 def scikit_learn(problem: Problem, solution: jdspg.Solution) -> str:
@@ -86,7 +89,7 @@ def general(seed: int, dtype: type, peer: collections.Counter) -> Result:
     problem = exact.rounded(dtype)
     solution = problem.solve()
     proved = bool(solution.converged) and certified(problem, solution)
-    plain = problem.form == "none" and not (np.ndim(problem.rho) or problem.penalize_diagonal)
+    plain = problem.is_plain and not problem.penalize_diagonal
     if plain and proved and dtype is np.float64:
         peer[scikit_learn(problem, solution)] += 1
     kind = "solvable" if proved else truth(*exact.in_natural_units(), MARGIN[dtype])

@@ -3,23 +3,27 @@
 import importlib
 from types import ModuleType
 
-from . import _legacy, datasets, dual, metrics, selection
+from . import _legacy, datasets, dual, inference, metrics, selection
 from ._constraints import forms as _forms
 from ._constraints.public import Constraints
 from ._derivative.options import Derivative, DerivativeReport
 from ._entry.solve import solve
 from ._loop.published import DSPG
 from ._loop.tuned import Tuned
+from ._problem.penalty import Signed
 from ._runtime import export as _export
 from ._solution import ConvergenceWarning, Progress, Solution, Status
+from ._sparse.result import SparseSolution
+from ._sparse.solve import solve_sparse
 from ._tables.covariance import covariance
 from ._tables.labels import DataWarning
 from ._workflows.learn import LearnedPenalty, learn_penalty
 from ._workflows.path import path, rho_grid
+from ._workflows.reweighted import reweighted
 from ._workflows.sharding import sharded_map
 
 _legacy.register()
-_export.register(Solution, Constraints, _forms.Dense, _forms.Triplets, Tuned, DSPG)
+_export.register(Solution, Constraints, _forms.Dense, _forms.Triplets, Tuned, DSPG, Signed)
 
 __all__ = [
     "DSPG",
@@ -30,19 +34,24 @@ __all__ = [
     "DerivativeReport",
     "LearnedPenalty",
     "Progress",
+    "Signed",
     "Solution",
+    "SparseSolution",
     "Status",
     "Tuned",
     "covariance",
     "datasets",
     "dual",
+    "inference",
     "learn_penalty",
     "metrics",
     "path",
+    "reweighted",
     "rho_grid",
     "selection",
     "sharded_map",
     "solve",
+    "solve_sparse",
 ]
 
 

@@ -63,9 +63,9 @@ def gradient(
     return problem.mu * dual.gradient(problem, problem.layout.pack(X)).y, problem.mu * X
 
 
-def project(W: ArrayLike, rho: ArrayLike) -> Array:
+def project(W: ArrayLike, rho: Any) -> Array:
     """The nearest matrix with |W| <= rho. An infinite rho, a known zero, leaves its entry free."""
-    return Penalty(jnp.asarray(rho)).project(jnp.asarray(W))
+    return Penalty.read(rho, jnp.asarray).project(jnp.asarray(W))
 
 
 def barzilai_borwein(

@@ -21,16 +21,19 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from scipy import sparse
 
 from ._drawing import labels as label_placement
 from ._drawing import layout
 from ._solution import Progress, Solution, partial_correlation
+from ._sparse.result import SparseSolution
 from ._tables.labels import DataWarning
 from ._workflows import curves
 from ._workflows.path import levels
+from .inference import Bootstrap
 from .selection import Selection
 
-__all__ = ["convergence", "graph", "path", "selection", "to_networkx"]
+__all__ = ["convergence", "graph", "intervals", "path", "selection", "to_networkx"]
 
 POSITIVE, NEGATIVE = "tab:blue", "tab:red"
 # More names than this would hide the graph; mere numbers are worth less.
@@ -99,9 +102,41 @@ def convergence(
     return ax
 
 
-def _read(model: Any) -> tuple[np.ndarray, Any]:
+def intervals(result: Bootstrap, *, max_edges: int = 40, ax: Axes | None = None) -> Axes:
+    """The outer quantiles of a `bootstrap`, for the strongest edges that any resample kept.
+
+    A dot marks the estimate on all the data, and the right margin how often the edge was kept.
+    """
+    if not isinstance(result, Bootstrap):
+        raise ValueError(
+            f"result must come from inference.bootstrap, not be {type(result).__name__}"
+        )
+    estimate = np.asarray(result.solution.partial_correlation)
+    i, j = np.nonzero(np.triu(result.frequency, 1))
+    order = np.lexsort((-result.frequency[i, j], -abs(estimate[i, j])))[:max_edges]
+    order = order[np.argsort(estimate[i, j][order], kind="stable")]
+    i, j, rows = i[order], j[order], np.arange(len(order))
+    if ax is None:
+        ax = plt.subplots(layout="constrained", figsize=(6.4, 1.5 + 0.17 * len(rows)))[1]
+    ends = [np.argmin(result.levels), np.argmax(result.levels)]
+    ax.hlines(rows, *result.quantiles[ends][:, i, j], color=POSITIVE, linewidth=2, alpha=0.6)
+    ax.plot(estimate[i, j], rows, "o", color="black", markersize=3)
+    ax.axvline(0, color="grey", linewidth=0.8)
+    names = result.solution.labels or range(len(estimate))
+    ax.set_yticks(rows, [f"{names[a]} - {names[b]}" for a, b in zip(i, j, strict=True)], fontsize=8)
+    kept = ax.secondary_yaxis("right")
+    kept.set_yticks(rows, [f"{share:.0%}" for share in result.frequency[i, j]], fontsize=8)
+    kept.set_ylabel("kept")
+    low, high = 100 * result.levels[ends]
+    ax.set_xlabel(f"partial correlation, from the {low:g}% to the {high:g}% quantile")
+    return ax
+
+
+def _read(model: Any) -> tuple[Any, Any]:
     """The partial correlations, and the variables' own labels if they have any."""
     model = getattr(model, "solution", model)
+    if isinstance(model, SparseSolution):
+        return model.partial_correlation, model.labels
     if isinstance(model, Solution):
         return np.asarray(model.partial_correlation), model.labels
     if not hasattr(model, "precision_"):
@@ -114,22 +149,22 @@ def _read(model: Any) -> tuple[np.ndarray, Any]:
 
 
 def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
-    """The graph of a `Solution`, a `Selection` or a fitted estimator.
+    """The graph of a `Solution`, a `SparseSolution`, a `Selection` or a fitted estimator.
 
     The default labels are those of the data. Each edge has its `partial_correlation`, and the size
     of that as its `weight`.
     """
     correlations, own = _read(model)
-    if correlations.ndim != 2 or np.isnan(correlations).any():
+    if correlations.ndim != 2 or np.isnan(correlations.diagonal()).any():
         raise ValueError("model must be a single solution that has a precision matrix")
-    n, labels = len(correlations), own if labels is None else labels
+    n, labels = correlations.shape[0], own if labels is None else labels
     names = list(range(n) if labels is None else labels)
     if not len(names) == len(set(names)) == n:
         raise ValueError(f"labels must be {n} distinct names")
     result = nx.Graph()
     result.add_nodes_from(names)
-    for i, j in np.argwhere(np.triu(correlations, 1)):
-        value = float(correlations[i, j])
+    upper = sparse.triu(correlations, 1)
+    for i, j, value in zip(upper.row, upper.col, upper.data.tolist(), strict=True):
         result.add_edge(names[i], names[j], partial_correlation=value, weight=abs(value))
     return result
 

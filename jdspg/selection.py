@@ -20,16 +20,18 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ._entry.arguments import square_matrix
+from ._entry.arguments import penalties, square_matrix
 from ._entry.solve import prepare, solve
+from ._problem.penalty import Penalty
 from ._solution import Solution, Status
 from ._tables import scaler, semidefinite, table
 from ._tables.covariance import Recipe, covariance
 from ._workflows import curves, grid_advice, resampling, sequences
-from ._workflows.path import checked_rhos, levels, rho_grid
+from ._workflows.path import levels, rho_grid
 
 __all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "effective_samples", "stars"]
 
@@ -45,7 +47,7 @@ class Selection:
     Attributes:
         solution: The solution at the chosen penalty, on all the data.
         index: Its place in `rhos`.
-        rhos: The penalties, in the order given.
+        rhos: The penalties, in the order given: an array, or a `Signed` of two.
         scores: The criterion at each; NaN where a solve failed.
         status: For each penalty, the worst `Status` among its solves.
         criterion: "EBIC", "cross-validation" or "StARS".
@@ -55,7 +57,7 @@ class Selection:
 
     solution: Solution
     index: int
-    rhos: np.ndarray
+    rhos: Any
     scores: np.ndarray
     status: np.ndarray
     criterion: str
@@ -65,7 +67,7 @@ class Selection:
     @property
     def rho(self) -> Any:
         """The chosen penalty."""
-        return self.rhos[self.index]
+        return jax.tree.map(lambda costs: costs[self.index], self.rhos)
 
 
 def ebic(
@@ -109,7 +111,7 @@ def cross_validate(
     folds: Any = 5,
     seed: Any = 0,
     standardize: bool = False,
-    rank: bool = False,
+    rank: bool | str = False,
     missing: str = "raise",
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
@@ -146,7 +148,7 @@ def stars(
     size: int | None = None,
     seed: Any = 0,
     standardize: bool = False,
-    rank: bool = False,
+    rank: bool | str = False,
     missing: str = "raise",
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
@@ -176,24 +178,24 @@ def stars(
 
 def _plan(C: Any, options: dict[str, Any], mesh: Mesh | None) -> curves.Plan:
     """Check C and the options first, so that a fault in them is not blamed on the grid."""
-    data, _ = prepare(C, 0.0, options)
+    data, _ = prepare(C, np.finfo(np.float32).max, options)
     return curves.Plan({**options, "zeros": data.zeros}, mesh)
 
 
-def _grid(C: Any, rhos: Any, plan: curves.Plan) -> np.ndarray:
-    given = rho_grid(C, zeros=plan.options["zeros"]) if rhos is None else checked_rhos(rhos, C)
-    return np.asarray(given)
+def _grid(C: Any, rhos: Any, plan: curves.Plan) -> Penalty:
+    return penalties(rho_grid(C, zeros=plan.options["zeros"]) if rhos is None else rhos, C)
 
 
 def _conclude(
     criterion: str,
     C: Any,
-    rhos: np.ndarray,
+    grid: Penalty,
     curve: curves.Curve,
     plan: curves.Plan,
     beta: float | None = None,
     causes: str = "",
 ) -> Selection:
+    rhos = grid.as_argument()
     scored = curves.scored_order(rhos, curve.scores)
     if not scored.size:
         names = ", ".join(Status(code).name for code in np.unique(curve.status))
@@ -201,7 +203,7 @@ def _conclude(
         raise RuntimeError(f"{message}, as {causes}" if causes else message)
     sequences.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
     index = curves.choose(rhos, curve.scores, beta)
-    solution = solve(C, rhos[index], **plan.options)
+    solution = solve(C, grid.at(index).as_argument(), **plan.options)
     X = np.asarray(solution.precision)
     if advice := grid_advice.advise(
         criterion, "rhos", levels(rhos), scored, index, X, curve.scores

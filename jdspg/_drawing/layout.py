@@ -9,6 +9,8 @@ import numpy as np
 MAX_STRESS_NODES = 300
 # Around each component, in edge lengths: more at the sides, as labels are wide.
 MARGIN = np.array([0.5, 0.4])
+# The weakest edges want to be this many times as long as the strongest.
+WEAKEST_LENGTH = 3.0
 # Nodes are pushed this many edge lengths apart.
 LEAST_DISTANCE, SPREADING_STEPS = 0.7, 50
 
@@ -18,15 +20,20 @@ def _component(network: nx.Graph) -> np.ndarray:
     n = len(network)
     if n <= 2:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[:n]
+    strongest = max(weight for *_, weight in network.edges.data("weight"))
+    for *_, edge in network.edges.data():
+        edge["length"] = WEAKEST_LENGTH ** (1 - edge["weight"] / strongest)
     start = nx.spring_layout(network, seed=0, iterations=100)
     found = (
-        start if n > MAX_STRESS_NODES else nx.kamada_kawai_layout(network, pos=start, weight=None)
+        start
+        if n > MAX_STRESS_NODES
+        else nx.kamada_kawai_layout(network, pos=start, weight="length")
     )
     points = np.array([found[node] for node in network])
     points -= points.mean(axis=0)
     points = points @ np.linalg.svd(points, full_matrices=False)[2].T
     lengths = [np.linalg.norm(found[a] - found[b]) for a, b in network.edges]
-    points /= max(np.median(lengths), 1e-9)
+    points /= max(np.quantile(lengths, 0.25), 1e-9)
     # A dense component has short paths, and would be no larger than a triangle.
     points *= max(1, np.sqrt(n) / np.ptp(points[:, 0]))
     points = _spread(points) if n <= MAX_STRESS_NODES else points

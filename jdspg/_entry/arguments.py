@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import cast, float_dtype, is_traced, shaped_array
+from .._arrays import cast, float_dtype, is_staged, is_traced, real_array, shaped_array
 from .._constraints import checks
 from .._derivative.options import Derivative
 from .._loop.published import DSPG
@@ -17,7 +17,7 @@ from .._problem.penalty import Penalty
 from .._settings import Settings, WarmStart
 from .._solution import Solution
 from .._tables import frames, labels
-from . import faults, memory
+from . import blocks, faults, memory
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
@@ -39,13 +39,19 @@ def convert(
     callback: Any,
     derivative: Any,
     points: int = 0,
+    eager: bool = True,
 ) -> tuple[Data, Settings]:
-    """`points` is the number of solutions that the caller will keep, if more than this one."""
+    """`points` is the number of solutions that the caller will keep, if more than this one.
+
+    Unless `eager`, the caller will compile the whole solve in any case.
+    """
     C = square_matrix(C)
     n, dtype, names = len(C), float_dtype(C), labels.of(C)
     constraints = checks.prepare(constraints, n, dtype)
+    refuse, matrix = not is_traced(C, rho, mu), n * n * dtype.itemsize
     solving = memory.loop_bytes(n, dtype, constraints)
-    memory.check(n, dtype, solving, points, refuse=not is_traced(C, rho, mu))
+    may_split = eager and constraints is None and not is_staged() and not isinstance(method, DSPG)
+    memory.check(n, dtype, memory.WHOLE_MATRICES * matrix if may_split else solving, points, refuse)
 
     def scalar(name: str, value: Any, dtype: Any = dtype) -> Any:
         return cast(shaped_array(name, value, ()), dtype)
@@ -63,9 +69,7 @@ def convert(
 
     data = Data(
         C=cast(C, dtype),
-        penalty=Penalty(
-            cast(shaped_array("rho", labels.aligned("rho", rho, names), (), (n, n)), dtype)
-        ),
+        penalty=penalty(rho, C).map(lambda cost: cast(cost, dtype)),
         mu=scalar("mu", mu),
         penalize_diagonal=scalar("penalize_diagonal", penalize_diagonal, bool),
         zeros=zeros_mask(zeros, C),
@@ -86,6 +90,8 @@ def convert(
         ),
     )
     faults.refuse(data, settings, names)
+    if may_split and refuse and not memory.fits(solving + memory.path_bytes(n, dtype, points)):
+        memory.check(n, dtype, min(solving, blocks.needed_bytes(data, settings)), points)
     return data, settings
 
 
@@ -103,8 +109,38 @@ def square_matrix(C: Any) -> Any:
     return C
 
 
-def zeros_mask(zeros: Any, C: Any) -> Any:
+def penalty(rho: Any, C: Any, name: str = "rho") -> Penalty:
     """In the order of the labels of C, which `square_matrix` has read."""
+    return Penalty.read(
+        rho, lambda cost: shaped_array(name, labels.aligned(name, cost, labels.of(C)), (), C.shape)
+    )
+
+
+def penalties(rhos: Any, C: Any) -> Penalty:
+    """Likewise, with a leading axis. They are NumPy's unless traced."""
+
+    def one(cost: Any) -> Any:
+        return labels.aligned("rhos", cost, labels.of(C))
+
+    def stack(costs: Any) -> Any:
+        if isinstance(costs, list | tuple) and any(
+            len(getattr(c, "shape", ())) == 2 for c in costs
+        ):
+            costs = [one(cost) for cost in costs]
+        costs = real_array("rhos", costs)
+        costs = shaped_array("rhos", costs, costs.shape[:1], costs.shape[:1] + C.shape)
+        return costs if is_traced(costs) else np.asarray(costs)
+
+    result = Penalty.read_many(rhos, one, stack)
+    if not (shape := result.upper.shape) or not shape[0]:
+        raise ValueError(f"rhos must list at least one penalty, but its shape is {shape}")
+    if not is_traced(result) and not all((cost >= 0).all() for cost in result.costs):
+        raise ValueError("rhos must be non-negative, with no NaN")
+    return result
+
+
+def zeros_mask(zeros: Any, C: Any) -> Any:
+    """Aligned likewise."""
     if zeros is None:
         return None
     if not is_traced(zeros) and _lists_pairs(zeros, len(C)):

@@ -13,6 +13,9 @@ from .._linalg.layout import MAX_VARIABLES
 
 # Room for the peak of the loop on either route, in n x n matrices, input and output included.
 LOOP_MATRICES, CONSTRAINT_MATRICES = 17, 12
+# A problem that splits needs C, X and W; more to expand a matrix of penalties; and so many float64
+# copies of each block in the sweeps.
+WHOLE_MATRICES, PENALTY_MATRICES, SWEEP_MATRICES = 3, 3, 6
 # A solution holds X and W.
 MATRICES_PER_POINT = 2
 # Smaller problems are not worth asking the system about.
@@ -61,21 +64,38 @@ def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
     return (LOOP_MATRICES + CONSTRAINT_MATRICES) * n * n * dtype.itemsize + stored
 
 
+def block_bytes(sizes: np.ndarray, dtype: np.dtype) -> int:
+    """For components of these sizes: all in the sweeps at once, or the largest in the loop."""
+    squares = np.square(sizes, dtype=float)
+    return int(
+        max(SWEEP_MATRICES * 8 * squares.sum(), LOOP_MATRICES * dtype.itemsize * squares.max())
+    )
+
+
+def fits(needed: float) -> bool:
+    return needed <= NEGLIGIBLE_BYTES or needed <= capacity()
+
+
+def path_bytes(n: int, dtype: np.dtype, points: int) -> int:
+    return MATRICES_PER_POINT * points * n * n * dtype.itemsize
+
+
 def check(n: int, dtype: np.dtype, solving: int, points: int = 0, refuse: bool = True) -> None:
     """Raise unless there are the bytes for `solving`, and for a path of so many `points`.
 
     Traced code may be meant for another machine: `refuse=False`.
     """
-    needed = solving + MATRICES_PER_POINT * points * n * n * dtype.itemsize
+    needed = solving + path_bytes(n, dtype, points)
     estimate = (
         f"C has {n} variables, which need about {needed / 2**30:.1f} GiB of memory in {dtype}"
         + (f" for a path of {points} points" if points else "")
     )
-    if refuse and needed > NEGLIGIBLE_BYTES and needed > (available := capacity()):
+    sparse = "jdspg.solve_sparse(samples, rho), which forms no n x n matrix"
+    if refuse and not fits(needed):
         raise TooLarge(
-            f"{estimate}, but there are {available / 2**30:.1f} GiB. Use float32, "
+            f"{estimate}, but there are {capacity() / 2**30:.1f} GiB. Use float32, "
             + ("fewer points, " if points else "")
-            + "or solve each connected component of abs(C) > rho on its own"
+            + f"a larger rho, or {sparse}"
         )
     if n > MAX_VARIABLES:
-        raise TooLarge(f"{estimate}; the limit is {MAX_VARIABLES} variables")
+        raise TooLarge(f"{estimate}; the limit is {MAX_VARIABLES} variables. Use {sparse}")

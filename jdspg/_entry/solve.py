@@ -43,7 +43,8 @@ def solve(
     Args:
         C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
             If it has labels, a labelled `rho` or `zeros` is put in their order.
-        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero.
+        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero. Or a
+            `Signed`, with a cost for each sign.
         mu: The weight of the log-determinant, > 0.
         penalize_diagonal: True as in R's glasso and QUIC; False as in scikit-learn.
         zeros: An (n, n) boolean mask of the entries with X_ij = 0. One triangle is enough.
@@ -86,8 +87,10 @@ def solve(
 _SIGNATURE = inspect.signature(solve)
 
 
-def prepare(C: Any, rho: Any, keywords: dict[str, Any], points: int = 0) -> tuple[Data, Settings]:
+def prepare(
+    C: Any, rho: Any, keywords: dict[str, Any], points: int = 0, eager: bool = True
+) -> tuple[Data, Settings]:
     """Check and convert as `solve(C, rho, **keywords)` would, for a caller that solves often."""
     given = _SIGNATURE.bind(C, rho, **keywords)
     given.apply_defaults()
-    return arguments.convert(**given.arguments, points=points)
+    return arguments.convert(**given.arguments, points=points, eager=eager)

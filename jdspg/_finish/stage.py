@@ -41,7 +41,7 @@ NEARLY_SOLVED = 1e-2
 
 def cover(data: Data, settings: Settings) -> bool:
     """Whether a solve has this stage. With a scalar penalty and nothing else, the loop suffices."""
-    structured = data.zeros is not None or data.constraints is not None or data.penalty.varies
+    structured = data.zeros is not None or data.constraints is not None or not data.penalty.is_plain
     return isinstance(settings.method, Tuned) and structured
 
 

@@ -21,13 +21,63 @@ from .._linalg.dense import diagonal, symmetrize
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Signed:
+    """A `rho` with one cost for positive entries of X, and another for negative ones.
+
+    The penalty is the sum of positive * max(X, 0) + negative * max(-X, 0) (Lauritzen and Zwiernik
+    2022). A positive X_ij is a negative partial correlation. It is a pytree, so either cost may be
+    traced, batched and differentiated.
+
+    Attributes:
+        positive, negative: Each a scalar or a symmetric (n, n) matrix, >= 0. Infinity forbids that
+            sign. The diagonal is always positive, so there an infinite cost counts as zero.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, -0.2], [0.6, 1.0, 0.3], [-0.2, 0.3, 1.0]])
+        >>> X = jdspg.solve(C, jdspg.Signed(positive=np.inf, negative=0)).precision
+        >>> print(X[0].round(2))
+        [ 1.56 -0.94  0.  ]
+    """
+
+    positive: Any
+    negative: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Penalty:
-    rho: Any
+    rho: Any  # an array, or a `Signed` of two arrays of one shape
+
+    @classmethod
+    def read(cls, argument: Any, to_array: Callable[[Any], Any]) -> "Penalty":
+        """From what a user passes. Either cost of a `Signed` may lack the other's axes."""
+        if not isinstance(argument, Signed):
+            return cls(to_array(argument))
+        costs = to_array(argument.positive), to_array(argument.negative)
+        xp, shape = namespace(costs), np.broadcast_shapes(*(cost.shape for cost in costs))
+        return cls(Signed(*(c if c.shape == shape else xp.broadcast_to(c, shape) for c in costs)))
+
+    @classmethod
+    def read_many(
+        cls, argument: Any, to_array: Callable[[Any], Any], to_stack: Callable[[Any], Any]
+    ) -> "Penalty":
+        """With a leading axis: from a `Signed` of sequences, or a sequence of either kind."""
+        if isinstance(argument, list | tuple) and any(isinstance(one, Signed) for one in argument):
+            each = [cls.read(one, to_array).costs for one in argument]
+            argument = Signed(*map(list, zip(*each, strict=True)))
+        if not isinstance(argument, Signed):
+            return cls(to_stack(argument))
+        costs = [to_stack(argument.positive), to_stack(argument.negative)]
+        # A sequence of scalars beside a sequence of matrices.
+        deep = max(cost.ndim for cost in costs) == 3
+        costs = [cost[:, None, None] if deep and cost.ndim == 1 else cost for cost in costs]
+        return cls.read(Signed(*costs), lambda cost: cost)
 
     @property
     def costs(self) -> tuple[Array, Array]:
         """`upper` and `-lower`. Code in a loop uses these: XLA would store `lower` as a matrix."""
-        return self.rho, self.rho
+        rho = self.rho
+        return (rho.positive, rho.negative) if isinstance(rho, Signed) else (rho, rho)
 
     @property
     def upper(self) -> Array:
@@ -51,11 +101,20 @@ class Penalty:
         """Whether it is given entry by entry."""
         return any(cost.ndim for cost in self.costs)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether one number is the cost of every entry, of either sign."""
+        return not (self.varies or isinstance(self.rho, Signed))
+
     def map(self, function: Callable[[Any], Any]) -> "Penalty":
         """Rearrange, convert or scale by positive factors: whatever treats both bounds alike."""
         return jax.tree.map(function, self)
 
-    def times(self, factor: Array) -> "Penalty":
+    def at(self, index: Any) -> "Penalty":
+        """One, or some, of a stack."""
+        return self.map(lambda cost: cost[index])
+
+    def times(self, factor: Any) -> "Penalty":
         """Scaled by positive factors, so that no infinity enters the derivative in them."""
         xp = namespace(self, factor)
         return self.map(lambda c: xp.where(xp.isinf(c), c, xp.where(xp.isinf(c), 0, c) * factor))
@@ -68,9 +127,11 @@ class Penalty:
         """As symmetric n x n matrices that include the known zeros."""
         xp = namespace(self, penalize_diagonal, zeros)
 
+        eye, own = xp.eye(n, dtype=bool), self.on_diagonal(n, penalize_diagonal)
+
         def expand(cost: Any) -> Any:
             cost = symmetrize(cost) if cost.ndim else cost
-            cost = xp.where(xp.eye(n, dtype=bool) & ~penalize_diagonal, 0, cost)
+            cost = xp.where(eye, own[None, :], cost)
             return cost if zeros is None else xp.where(xp.logical_or(zeros, zeros.T), np.inf, cost)
 
         return self.map(expand)
@@ -79,6 +140,8 @@ class Penalty:
         """The optimal W_ii, as X_ii is positive."""
         xp = namespace(self, penalize_diagonal)
         cost = diagonal(self.upper) if self.upper.ndim else xp.broadcast_to(self.upper, (n,))
+        if isinstance(self.rho, Signed):
+            cost = xp.where(cost == np.inf, 0, cost)
         return xp.where(penalize_diagonal, cost, 0)
 
     def project(self, W: Array) -> Array:
@@ -86,7 +149,7 @@ class Penalty:
         xp, (positive, negative) = namespace(self, W), self.costs
         return -xp.minimum(-xp.minimum(W, positive), negative)
 
-    def slope(self, X: Array) -> Array:
+    def slope(self, X: Any) -> Array:
         """The derivative in X on its support, where the optimal W equals it; zero elsewhere.
 
         It is linear in the bounds, so a tangent of the penalty gives the tangent of W.
@@ -94,7 +157,7 @@ class Penalty:
         xp = namespace(self, X)
         return xp.where(X == 0, 0, xp.where(X > 0, *self.costs)) * xp.sign(X)
 
-    def terms(self, X: Array) -> Array:
+    def terms(self, X: Any) -> Array:
         """The cost of each entry."""
         return self.slope(X) * X
 
@@ -103,12 +166,16 @@ class Penalty:
         xp = namespace(self, W)
         return xp.where(step >= 0, W + step, -(W + step)) >= xp.where(step >= 0, *self.costs)
 
-    def links(self, C: Array) -> Array:
+    def links(self, C: Any) -> Array:
         """The screening rule: without constraints, X is block diagonal over these links.
 
         Between blocks, W = -C is in the box, and makes Z block diagonal too.
         """
         return abs(C) > namespace(self, C).where(C < 0, *self.costs)
+
+    def excess(self, C: Any) -> Array:
+        """By how much both costs would have to rise to cut a link."""
+        return abs(C) - namespace(self, C).where(C < 0, *self.costs)
 
     def reach(self, V: Array) -> Array:
         """The largest share of V, up to all, that lies in the box."""
@@ -127,11 +194,9 @@ class Penalty:
 
     def faults(self, asymmetry: float) -> Iterator[tuple[Any, str]]:
         """Pairs of a condition and its message."""
-        rho = self.rho
-        yield (rho != rho).any(), "rho contains NaN"
-        yield (rho < 0).any(), "rho must be non-negative"
-        if rho.ndim:
-            yield (
-                (rho * (1 - asymmetry) > rho.T).any(),
-                "rho must be symmetric: give both triangles",
-            )
+        for cost in jax.tree.leaves(self):
+            yield (cost != cost).any(), "rho contains NaN"
+            yield (cost < 0).any(), "rho must be non-negative"
+            if cost.ndim:
+                asymmetric = (cost * (1 - asymmetry) > cost.T).any()
+                yield asymmetric, "rho must be symmetric: give both triangles"

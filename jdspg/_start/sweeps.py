@@ -61,7 +61,7 @@ def _results(data: Data, settings: Settings) -> list[jax.ShapeDtypeStruct]:
 
 def _solution(results: list[Any]) -> Solution:
     X, W, objective, dual_objective, gap, sweeps, status, _ = results
-    y, violation = (namespace(X).zeros(shape, X.dtype) for shape in ((0,), ()))
+    y, violation = (namespace(X).zeros(gap.shape + shape, X.dtype) for shape in ((0,), ()))
     return Solution(X, y, W, objective, dual_objective, gap, violation, sweeps, status)
 
 
@@ -76,6 +76,16 @@ def run(data: Data, settings: Settings) -> Solution:
     watch = None if settings.callback is None else report
     _native.fill("sweep", results, _operands(data, settings), watch)
     return _solution(results)
+
+
+def run_many(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
+    """At once, for each C in a `stack`, with the items spread over the cores."""
+    shapes = [
+        jax.ShapeDtypeStruct((len(stack), *result.shape), result.dtype)
+        for result in _results(data, settings)
+    ]
+    shared = (np.asarray(operand)[None] for operand in _operands(data, settings)[1:])
+    return _solution(_native.run("sweep", shapes, stack, *shared))
 
 
 def trace(data: Data, settings: Settings) -> tuple[Solution, jax.Array]:

@@ -7,8 +7,8 @@ import jax
 import jax.scipy.stats
 import numpy as np
 
-from .._arrays import namespace
-from . import labels, table
+from .._arrays import is_traced, namespace
+from . import labels, ordinal, table
 from . import semidefinite as cone
 from .table import Table
 
@@ -25,6 +25,9 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "pairwise"):
             raise ValueError(f"missing must be 'raise' or 'pairwise', not {self.missing!r}")
+        if isinstance(self.rank, str) and self.rank not in ("spearman", *ordinal.METHODS):
+            names = "True, False, 'spearman', 'kendall' or 'polychoric'"
+            raise ValueError(f"rank must be {names}, not {self.rank!r}")
 
     @property
     def scales(self) -> bool:
@@ -46,6 +49,8 @@ class Recipe:
         if self.missing == "raise":
             advice = "contains NaN or a missing value; drop those rows, or pass missing='pairwise'"
             samples.refuse(~present.all(axis=0), advice)
+        if isinstance(self.rank, str) and self.rank in ordinal.METHODS:
+            return self._ordinal(samples)
         if self.rank:
             data = xp.where(present, ranks(xp.where(present, data, xp.inf)), xp.nan).astype(
                 data.dtype
@@ -64,12 +69,21 @@ class Recipe:
             )
         return labels.labelled((C + C.T) / 2, samples.labels)
 
+    def _ordinal(self, samples: Table) -> Any:
+        if is_traced(samples.values):
+            raise ValueError(f"rank={self.rank!r} cannot be traced; compute C outside jit and grad")
+        # Spearman's correlation fails where these would, and is where the polychoric one starts.
+        host = samples._replace(values=np.asarray(samples.values, float))
+        start = np.asarray(dataclasses.replace(self, rank=True)(host))
+        C = ordinal.METHODS[self.rank](host.values, start).astype(samples.values.dtype)
+        return labels.labelled(namespace(samples.values).asarray(C), samples.labels)
+
 
 def covariance(
     samples: Any,
     *,
     standardize: bool = False,
-    rank: bool = False,
+    rank: bool | Literal["spearman", "kendall", "polychoric"] = False,
     missing: Literal["raise", "pairwise"] = "raise",
     assume_centered: bool = False,
     semidefinite: bool = False,
@@ -84,8 +98,11 @@ def covariance(
         samples: Shape (N, n): an array, nested lists, or a pandas, polars or Arrow table. Masked
             and null entries are missing.
         standardize: Return the correlation matrix.
-        rank: Return the nonparanormal correlation 2 sin(pi r / 6), for Spearman's r. No monotone
-            change of a variable affects it, and it takes ordered categories. It may be indefinite.
+        rank: Return the correlation of the normal variables that the columns are monotone functions
+            of. It takes ordered categories, and may be indefinite. True or "spearman" gives
+            2 sin(pi r / 6), for Spearman's r. "kendall" gives sin(pi tau / 2), for tau-b.
+            "polychoric" suits columns of up to seven values, and takes the others to be normal as
+            they are. The last two cannot be traced.
         missing: "pairwise" computes each entry from the rows where both variables are present; the
             result may be indefinite. Ranks are taken once, among each column's present values.
         assume_centered: Take the mean to be zero. Ranks are always centred.

@@ -47,7 +47,7 @@ class Job(NamedTuple):
     """A path's matrix and penalties, and the matrix that its likelihood is judged on, if any."""
 
     C: Any
-    rhos: Any
+    penalties: Penalty
     judge: Any
 
 
@@ -60,19 +60,19 @@ class Summary(NamedTuple):
 
 
 def _summarize(job: Job, data: Data, settings: Settings) -> Summary:
-    solutions = path.scan(data._replace(C=job.C), settings, Penalty(job.rhos))
+    solutions = path.scan(data._replace(C=job.C), settings, job.penalties)
     X = solutions.precision / data.mu
     fit = solutions.gap if job.judge is None else jax.vmap(deviance, (None, 0))(job.judge, X)
     return Summary(fit, jnp.triu(X != 0, 1), solutions.status)
 
 
 def _summarize_now(job: Job, data: Data, settings: Settings, gap: float) -> Summary:
-    C, rhos = (cast(np.asarray(part), data.C.dtype) for part in (job.C, job.rhos))
-    count = len(rhos)
+    C, penalties = jax.tree.map(lambda part: cast(np.asarray(part), data.C.dtype), job[:2])
+    count = len(penalties.upper)
     summary = Summary(
         np.full(count, np.nan), np.zeros((count, *C.shape), bool), np.zeros(count, np.int32)
     )
-    for k, solution in path.walk(data._replace(C=C), settings, Penalty(rhos)):
+    for k, solution in path.walk(data._replace(C=C), settings, penalties):
         X = np.asarray(solution.precision / np.asarray(data.mu))
         summary.edges[k] = np.triu(X != 0, 1)
         summary.status[k] = 0 if abs(solution.gap) <= gap else solution.status
@@ -81,10 +81,13 @@ def _summarize_now(job: Job, data: Data, settings: Settings, gap: float) -> Summ
     return summary
 
 
-def _spread(jobs: Iterable[Job], C: Any, rhos: np.ndarray, plan: Plan) -> Iterator[Summary]:
+def _spread(jobs: Iterable[Job], C: Any, rhos: Penalty, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
     options, mesh, gap = plan
-    data, settings = prepare(C, rhos[0], options, points=0 if mesh is None else len(rhos))
+    loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
+    data, settings = prepare(
+        C, loosest, options, points=0 if mesh is None else len(rhos.upper), eager=mesh is None
+    )
     settings = settings._replace(patient=True)
     if mesh is None:
         yield from (_summarize_now(job, data, settings, gap) for job in jobs)
@@ -98,28 +101,26 @@ def _spread(jobs: Iterable[Job], C: Any, rhos: np.ndarray, plan: Plan) -> Iterat
         yield from itertools.islice(map(Summary, *results), len(chunk))
 
 
-def ebic(C: Any, count: float, rhos: np.ndarray, gamma: float, plan: Plan) -> Curve:
+def ebic(C: Any, count: float, rhos: Penalty, gamma: float, plan: Plan) -> Curve:
     # Each device takes every so-many-th penalty, as a path of its own.
     devices = 1 if plan.mesh is None else plan.mesh.size
-    places = np.arange(-(-len(rhos) // devices) * devices).reshape(-1, devices)
+    places = np.arange(-(-len(rhos.upper) // devices) * devices).reshape(-1, devices)
     jobs = (
-        Job(np.asarray(C), hand, np.asarray(C))
-        for hand in rhos[np.minimum(places.T, len(rhos) - 1)]
+        Job(np.asarray(C), rhos.at(hand), np.asarray(C))
+        for hand in np.minimum(places.T, len(rhos.upper) - 1)
     )
     parts = [
         (fit, edges.sum(axis=(1, 2)), status) for fit, edges, status in _spread(jobs, C, rhos, plan)
     ]
     fit, edges, status = (
-        np.stack(part).T.ravel()[: len(rhos)] for part in zip(*parts, strict=True)
+        np.stack(part).T.ravel()[: len(rhos.upper)] for part in zip(*parts, strict=True)
     )
     return _curve(
         count * fit.astype(float) + edges * (np.log(count) + 4 * gamma * np.log(len(C))), status
     )
 
 
-def cross_validation(
-    C: Any, pairs: Iterable[tuple[Any, Any]], rhos: np.ndarray, plan: Plan
-) -> Curve:
+def cross_validation(C: Any, pairs: Iterable[tuple[Any, Any]], rhos: Penalty, plan: Plan) -> Curve:
     """The negative log-likelihood per held-out sample, with a column for each fold."""
     jobs = (Job(train, rhos, test) for train, test in pairs)
     parts = [(fit, status) for fit, _, status in _spread(jobs, C, rhos, plan)]
@@ -127,9 +128,9 @@ def cross_validation(
     return _curve((fit.T + len(C) * np.log(2 * np.pi)) / 2, status.max(axis=0))
 
 
-def instability(C: Any, subsampled: Iterable[Any], rhos: np.ndarray, plan: Plan) -> Curve:
+def instability(C: Any, subsampled: Iterable[Any], rhos: Penalty, plan: Plan) -> Curve:
     n, total = len(C), 0
-    counts, worst = np.zeros((len(rhos), n, n), np.int32), np.zeros(len(rhos), np.int32)
+    counts, worst = np.zeros((len(rhos.upper), n, n), np.int32), np.zeros(len(rhos.upper), np.int32)
     for _, edges, status in _spread((Job(S, rhos, None) for S in subsampled), C, rhos, plan):
         counts += edges
         worst, total = np.maximum(worst, status), total + 1
@@ -139,13 +140,13 @@ def instability(C: Any, subsampled: Iterable[Any], rhos: np.ndarray, plan: Plan)
     return _curve(np.array(spread) / max(n * (n - 1) // 2, 1), worst)
 
 
-def scored_order(rhos: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def scored_order(rhos: Any, scores: np.ndarray) -> np.ndarray:
     """The indices of the penalties that have a score, from the largest penalty down."""
     order = np.argsort(-path.levels(rhos), kind="stable")
     return order[np.isfinite(scores[order])]
 
 
-def choose(rhos: np.ndarray, scores: np.ndarray, beta: float | None) -> int:
+def choose(rhos: Any, scores: np.ndarray, beta: float | None) -> int:
     """The lowest score; or with `beta`, the last before the first score above it."""
     order = scored_order(rhos, scores)
     if beta is None:

@@ -16,6 +16,7 @@ from .._entry.arguments import square_matrix
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
+from .._problem.penalty import Penalty
 from .._runtime.placement import whole_on_each_device
 from .._settings import Settings, WarmStart
 from .._solution import Solution, has_matrix, with_labels
@@ -63,6 +64,7 @@ def learn_penalty(
             P = precision / mu: the negative log-likelihood per sample, up to a constant.
         rho: The start. A scalar learns one penalty; an (n, n) matrix learns one per entry, and its
             zeros and infinities stay. With `groups`: a scalar, a matrix, or one value per group.
+            The two costs of a `Signed` keep their ratio.
         groups: A symmetric (n, n) matrix of labels 0, 1, ...; each label's entries move together.
         loss: A function from a `Solution` to a scalar, in place of `C_validation`.
         optimizer: An optax optimiser; see docs/derivatives.md. The default is `optax.adam(0.1)`.
@@ -89,8 +91,7 @@ def learn_penalty(
             raise ValueError("C_validation contains NaN or inf")
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"steps must be a positive integer, not {steps!r}")
-    rho = labels.aligned("rho", rho, names)
-    shape = rho.shape
+    shape: Any = None
     if groups is not None:
         groups = np.asarray(
             shaped_array("groups", labels.aligned("groups", groups, names), C.shape)
@@ -98,10 +99,20 @@ def learn_penalty(
         if groups.dtype.kind not in "iub" or groups.min() < 0 or (groups != groups.T).any():
             raise ValueError("groups must be a symmetric matrix of non-negative integers")
         groups, shape = groups.astype(int), (int(groups.max()) + 1,)
-        rho = shaped_array("rho", rho, (), shape, C.shape)
-        rho = rho[groups] if rho.ndim == 1 else rho
-    data, settings = prepare(C, rho, solve_keywords)
-    if not is_traced(rho) and not np.any(np.isfinite(rho) & (np.asarray(rho) > 0)):
+
+    def spread(cost: Any) -> Any:
+        cost = labels.aligned("rho", cost, names)
+        if shape is None:
+            return cost
+        return shaped_array("rho", cost, (), shape, C.shape)[groups if cost.ndim == 1 else ...]
+
+    data, settings = prepare(
+        C, Penalty.read(rho, spread).as_argument(), solve_keywords, eager=False
+    )
+    costs, shape = data.penalty.costs, shape or data.penalty.upper.shape
+    if not is_traced(costs) and not any(
+        np.any(np.isfinite(c) & (np.asarray(c) > 0)) for c in costs
+    ):
         raise ValueError("rho must be positive and finite somewhere: it is learned in log space")
     plan = _Plan(shape, loss, optimizer or DEFAULT_OPTIMIZER, steps)
     learned, status = compiled.run(

@@ -1,6 +1,6 @@
 """Solving for a sequence of penalties, each from the ones before."""
 
-import operator
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _native
-from .._arrays import cast, float_dtype, is_traced, namespace, real_array, shaped_array
-from .._entry import compiled, eager
+from .._arrays import cast, float_dtype, is_traced, namespace
+from .._entry import arguments, compiled, eager
 from .._entry.arguments import square_matrix, zeros_mask
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
@@ -36,7 +36,8 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
 
     Args:
         C: As in `solve`.
-        rhos: Shape (k,) or (k, n, n), in any order.
+        rhos: Shape (k,) or (k, n, n), in any order; or a list of `Signed`, or one `Signed` of
+            such arrays, one of which may be a scalar.
         **solve_keywords: Any keyword of `solve`. `init` starts the largest penalty.
 
     Returns:
@@ -49,9 +50,12 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
         [3 9 7]
     """
     C = square_matrix(C)
-    rhos = checked_rhos(rhos, C)
-    data, settings = prepare(C, rhos[0], solve_keywords, points=len(rhos))
-    penalties = Penalty(cast(rhos, data.C.dtype))
+    penalties = arguments.penalties(rhos, C)
+    loosest = 0 if is_traced(penalties) else np.argmin(levels(penalties.as_argument()))
+    data, settings = prepare(
+        C, penalties.at(loosest).as_argument(), solve_keywords, len(penalties.upper)
+    )
+    penalties = penalties.map(lambda costs: cast(costs, data.C.dtype))
     if host.is_home(data, settings, penalties):
         solutions = host.to_jax(_collect(data, settings, penalties), data)
     else:
@@ -62,23 +66,11 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
     return with_labels(solutions, labels.of(C))
 
 
-def checked_rhos(rhos: Any, C: Any) -> Any:
-    n = len(C)
-    if isinstance(rhos, list | tuple) and any(len(getattr(rho, "shape", ())) == 2 for rho in rhos):
-        rhos = [labels.aligned("rhos", rho, labels.of(C)) for rho in rhos]
-    rhos = real_array("rhos", rhos)
-    if rhos.ndim == 0 or len(rhos) == 0:
-        raise ValueError(f"rhos must list at least one penalty, but its shape is {rhos.shape}")
-    rhos = shaped_array("rhos", rhos, (len(rhos),), (len(rhos), n, n))
-    rhos = rhos if is_traced(rhos) else np.asarray(rhos)
-    if not is_traced(rhos) and not (rhos >= 0).all():
-        raise ValueError("rhos must be non-negative, with no NaN")
-    return rhos
-
-
 def levels(rhos: Any) -> np.ndarray:
     """One number for each concrete penalty, to order them by."""
-    return np.array([Penalty(rho).level() for rho in np.asarray(rhos, float)])
+    floats = functools.partial(np.asarray, dtype=float)
+    penalties = Penalty.read_many(rhos, floats, floats)
+    return np.array([penalties.at(k).level() for k in range(len(penalties.upper))])
 
 
 class Trail(NamedTuple):
@@ -111,7 +103,7 @@ class Trail(NamedTuple):
 def walk(data: Data, settings: Settings, penalties: Penalty) -> Iterator[tuple[int, Solution]]:
     """The path from Python: the index and the solution, in NumPy, of each point as it is solved."""
     data, settings, penalties = host.to_numpy((data, settings, penalties))
-    each = [penalties.map(operator.itemgetter(k)) for k in range(len(penalties.upper))]
+    each = [penalties.at(k) for k in range(len(penalties.upper))]
     level = np.array([penalty.level() for penalty in each])
     trail = Trail.starting(sequences.first_start(data, settings, np), level[0])
     for index in np.argsort(-level, kind="stable"):
@@ -141,7 +133,7 @@ def scan(data: Data, settings: Settings, penalties: Penalty) -> Solution:
 
     def visit(carry: tuple[Trail, Solution], index: Array) -> tuple[tuple[Trail, Solution], None]:
         trail, results = carry
-        point = data._replace(penalty=penalties.map(lambda costs: costs[index]))
+        point = data._replace(penalty=penalties.at(index))
         solution = compiled.solve(point, settings._replace(init=trail.guess(level[index])))
         # Each goes straight to its place: sorting them afterwards would take a second copy.
         results = jax.tree.map(lambda all, one: all.at[index].set(one), results, solution)

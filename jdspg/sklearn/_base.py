@@ -11,7 +11,7 @@ from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._arrays import real_array, shaped_array
+from .._arrays import real_array
 from .._constraints.public import Constraints
 from .._entry import eager
 from .._entry.arguments import zeros_mask
@@ -122,10 +122,6 @@ class Base(EmpiricalCovariance):
         plain = not source.recipe.scales and self.missing == "raise"
         self._scaler = None if plain else scaler.Scaler.fit(source.recipe, values)
         return C
-
-    def _matrix(self, name: str, value: Any) -> np.ndarray:
-        n, value = self.n_features_in_, labels.aligned(name, value, self._labels)
-        return np.asarray(shaped_array(name, value, (), (n, n)), float)
 
     def _read(self, X: Any) -> Table:
         if not (isinstance(self.tol, numbers.Real) and self.tol > 0):

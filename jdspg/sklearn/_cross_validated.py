@@ -17,6 +17,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted
 
 from .._constraints.public import Constraints
+from .._entry.arguments import penalty
+from .._problem.penalty import Penalty
 from .._solution import Status
 from .._tables.covariance import Recipe
 from .._workflows import curves, grid_advice, resampling
@@ -43,7 +45,7 @@ class GraphicalLassoCV(Base):
         criterion: "cv", "ebic" or "stars"; see `jdspg.selection`.
         gamma: For EBIC.
         beta, n_subsamples, random_state: For StARS.
-        alpha_weights: A symmetric (n, n) matrix that multiplies each penalty entry by entry.
+        alpha_weights: A symmetric (n, n) matrix, or a `jdspg.Signed`, that multiplies each alpha.
         tol, max_iter, verbose, assume_centered, zeros, constraints: As in `GraphicalLasso`.
         standardize, rank, missing: Likewise. Test rows are scaled as the training rows were.
         mode, enet_tol, eps, n_jobs: Without effect.
@@ -79,7 +81,7 @@ class GraphicalLassoCV(Base):
         n_subsamples: int = 20,
         random_state: Any = None,
         standardize: bool = False,
-        rank: bool = False,
+        rank: bool | str = False,
         missing: str = "raise",
     ) -> None:
         self.alphas = alphas
@@ -115,9 +117,8 @@ class GraphicalLassoCV(Base):
         grid_advice.check_beta(self.beta)
         source, folds = self._source(X), []
         C = self._whole(source)
-        weights = self._matrix(
-            "alpha_weights", 1 if self.alpha_weights is None else self.alpha_weights
-        )
+        weights = 1.0 if self.alpha_weights is None else self.alpha_weights
+        weights = penalty(weights, C, "alpha_weights").map(lambda cost: np.asarray(cost, float))
         if self.criterion == "cv":
             routed = process_routing(self, "fit", **params).splitter.split if params else {}
             splitter = check_cv(self.cv, y, classifier=False)
@@ -133,15 +134,17 @@ class GraphicalLassoCV(Base):
             centred = Source(source.table, Recipe(self.standardize, self.rank, self.missing))
             plain = [log_likelihood(test, pinvh(train)) for train, test in centred.folds(folds)]
             table = np.vstack([-scores, plain])
+            with np.errstate(invalid="ignore"):
+                spread = table.std(axis=1)
             self.cv_results_ = {
                 "alphas": np.append(alphas, 0),
                 **{f"split{k}_test_score": column for k, column in enumerate(table.T)},
                 "mean_test_score": table.mean(axis=1),
-                "std_test_score": table.std(axis=1),
+                "std_test_score": spread,
             }
         else:
             self.cv_results_ = {"alphas": alphas, "score": scores[:, 0]}
-        self._fit_penalty(C, self.alpha_ * weights, plan.options)
+        self._fit_penalty(C, weights.times(np.float64(self.alpha_)).as_argument(), plan.options)
         mean, name = scores.mean(axis=1), CRITERIA[self.criterion]
         scored = curves.scored_order(alphas, mean)
         if advice := grid_advice.advise(
@@ -178,14 +181,14 @@ class GraphicalLassoCV(Base):
 
     def _scorer(
         self, source: Source, C: np.ndarray, folds: list, plan: curves.Plan
-    ) -> Callable[[np.ndarray], curves.Curve]:
+    ) -> Callable[[Penalty], curves.Curve]:
         seed = (
             check_random_state(self.random_state).randint(2**31 - 1)
             if self.criterion == "stars"
             else 0
         )
 
-        def score(rhos: np.ndarray) -> curves.Curve:
+        def score(rhos: Penalty) -> curves.Curve:
             if self.criterion == "ebic":
                 return curves.ebic(
                     C, effective_samples(source.table.values), rhos, self.gamma, plan
@@ -198,7 +201,7 @@ class GraphicalLassoCV(Base):
 
         return score
 
-    def _first_grid(self, C: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
+    def _first_grid(self, C: np.ndarray, weights: Penalty) -> tuple[np.ndarray, int]:
         """The first penalties, and the number of grids."""
         if not isinstance(self.alphas, numbers.Integral):
             try:
@@ -214,23 +217,24 @@ class GraphicalLassoCV(Base):
             return grid, 1
         if self.alphas < 2 or self.n_refinements < 1:
             raise ValueError("alphas must be at least 2, and n_refinements at least 1")
-        ratios = np.divide(abs(np.asarray(C)), weights, out=np.zeros(C.shape), where=weights > 0)
+        cost = abs(weights.slope(-np.asarray(C)))
+        ratios = np.divide(abs(np.asarray(C)), cost, out=np.zeros(C.shape), where=cost > 0)
         top = np.triu(ratios, 1).max() or 1.0
         return np.geomspace(top, SPAN * top, int(self.alphas)), self.n_refinements
 
     def _search(
         self,
         C: np.ndarray,
-        weights: np.ndarray,
+        weights: Penalty,
         source: Source,
-        score: Callable[[np.ndarray], curves.Curve],
+        score: Callable[[Penalty], curves.Curve],
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """All penalties tried, largest first; their scores, by fold; and the index of the best."""
         grid, rounds = self._first_grid(C, weights)
         beta = self.beta if self.criterion == "stars" else None
         tried: list[tuple] = []
         for _ in range(rounds):
-            curve = score(np.multiply.outer(grid, weights))
+            curve = score(weights.times(grid.reshape(-1, *[1] * weights.upper.ndim)))
             tried += zip(grid, curve.scores.reshape(len(grid), -1), curve.status, strict=True)
             tried.sort(key=lambda entry: -entry[0])
             alphas, scores, status = map(np.array, zip(*tried, strict=True))

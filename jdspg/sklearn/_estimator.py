@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._constraints.public import Constraints
+from .._entry.arguments import penalty, square_matrix
 from .._tables import frames, labels
 from ._base import EPS, Base
 
@@ -13,7 +14,7 @@ class GraphicalLasso(Base):
     """`sklearn.covariance.GraphicalLasso`, with per-entry penalties and constraints.
 
     Args:
-        alpha: The penalty: a scalar or a symmetric (n, n) matrix. The diagonal is never penalised.
+        alpha: The penalty: anything that `jdspg.solve` takes. The diagonal is never penalised.
         covariance: "precomputed" takes the argument of `fit` to be the covariance.
         tol: The duality gap to reach. The solver goes on to n tol^2 where that is smaller.
         max_iter: The most sweeps and iterations of the loop together.
@@ -47,7 +48,7 @@ class GraphicalLasso(Base):
         zeros: Any = None,
         constraints: Constraints | None = None,
         standardize: bool = False,
-        rank: bool = False,
+        rank: bool | str = False,
         missing: str = "raise",
     ) -> None:
         self.alpha = alpha
@@ -70,10 +71,10 @@ class GraphicalLasso(Base):
         if self.covariance not in (None, "precomputed"):
             raise ValueError(f"covariance must be None or 'precomputed', not {self.covariance!r}")
         C = self._precomputed(X) if self.covariance else self._whole(self._source(X))
-        alpha = self._matrix("alpha", self.alpha)
-        if not (alpha >= 0).all():
+        alpha = penalty(self.alpha, C, "alpha").map(np.asarray)
+        if not all((cost >= 0).all() for cost in alpha.costs):
             raise ValueError("alpha must be non-negative, with no NaN")
-        self._fit_penalty(C, alpha, self._options(C))
+        self._fit_penalty(C, alpha.as_argument(), self._options(C))
         return self
 
     def _precomputed(self, X: Any) -> Any:
@@ -82,6 +83,7 @@ class GraphicalLasso(Base):
                 "standardize, rank and missing need samples, not a precomputed covariance"
             )
         values = self._read(X).values
+        square_matrix(values)
         self.location_, self._scaler = np.zeros(values.shape[1]), None
         C = labels.read_matrix("X", X) if frames.is_frame(X) else values
         self._labels = labels.of(C) or self._labels

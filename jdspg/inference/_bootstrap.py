@@ -1,0 +1,201 @@
+"""Refitting on resampled rows."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._entry import compiled, eager, memory, stages
+from .._entry.solve import prepare
+from .._problem.data import Data
+from .._runtime import host
+from .._settings import Settings, WarmStart
+from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, with_labels
+from .._start import sweeps
+from .._tables import labels, semidefinite
+from .._tables.covariance import Recipe
+from .._workflows.resampling import Source
+from .._workflows.sharding import sharded_map
+
+# The error that this leaves in a partial correlation is far below that of resampling.
+DEFAULT_TOL = 1e-6
+# Resamples are solved in batches of about this many entries of C, or of the table.
+BATCH_ENTRIES = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap:
+    """How a fit varies over resamples. Those that failed are left out.
+
+    Attributes:
+        solution: The fit to all the rows.
+        frequency: Shape (n, n): the share of resamples that have each edge; 1 on the diagonal.
+        quantiles: Shape (len(levels), n, n): of the partial correlations.
+        levels: Those of the quantiles.
+        status: The `Status` of each resample. One that has no C counts as `INVALID_INPUT`.
+    """
+
+    solution: Solution
+    frequency: np.ndarray
+    quantiles: np.ndarray
+    levels: np.ndarray
+    status: np.ndarray
+
+
+def bootstrap(
+    samples: Any,
+    rho: Any,
+    *,
+    resamples: int = 1000,
+    levels: Sequence[float] = (0.025, 0.5, 0.975),
+    seed: Any = 0,
+    standardize: bool = False,
+    rank: bool | str = False,
+    missing: str = "raise",
+    assume_centered: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+    mesh: Mesh | None = None,
+    **solve_keywords: Any,
+) -> Bootstrap:
+    """Fit again, at the same rho, to rows drawn with replacement (Epskamp et al. 2018).
+
+    The results show how stable the penalised estimate is. They are no tests of zero, and the
+    quantiles are no confidence intervals: the lasso pulls every resample towards zero alike. It
+    computes in float64, and cannot be traced.
+
+    Args:
+        samples, standardize, rank, missing, assume_centered: As in `covariance`. An indefinite C
+            is made semidefinite.
+        rho: As in `solve`.
+        resamples: How many to draw, from `seed`.
+        levels: Of the quantiles.
+        callback: Gets a `Progress` for each resample, whose `iteration` counts them.
+        mesh: Devices to spread the resamples over. Without one they share the CPU's cores.
+        **solve_keywords: Any keyword of `solve`. The default `tol` is 1e-6.
+
+    Example:
+        >>> from jdspg import datasets, inference
+        >>> samples = datasets.sample(datasets.precision("ar2", 10), 200, seed=0)
+        >>> result = inference.bootstrap(samples, 0.1, standardize=True, resamples=200)
+        >>> print(result.frequency[0, 1], result.quantiles[:, 0, 1].max() < 0)
+        1.0 True
+    """
+    if not isinstance(resamples, int | np.integer) or resamples < 2:
+        raise ValueError(f"resamples must be an integer of at least 2, not {resamples!r}")
+    shares = np.asarray(levels, float)
+    if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
+        raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
+    recipe = Recipe(standardize, rank, missing, assume_centered)
+    table = recipe.read(samples, "Resampling needs the rows")
+    source = Source(table._replace(values=np.asarray(table.values, float)), recipe)
+    C = source.whole("bootstrap")
+    n, (i, j) = len(C), np.triu_indices(len(C), 1)
+    if not memory.fits(needed := 8 * len(i) * int(resamples)):
+        raise memory.TooLarge(f"the quantiles need {needed / 2**30:.1f} GiB; draw fewer resamples")
+    # The last axis is sorted, and float32 holds more digits than the solves give.
+    draws, status = np.empty((len(i), resamples), np.float32), np.empty(resamples, np.int32)
+
+    with jax.enable_x64(True):
+        options = {**solve_keywords, "callback": callback}
+        options["tol"] = DEFAULT_TOL if options.get("tol") is None else options["tol"]
+        data, settings = host.to_numpy(prepare(C, rho, options, eager=mesh is None))
+        settings = settings._replace(callback=None, patient=True)
+        solution = eager.solve(data, settings)
+        if solution.status > Status.STALLED:
+            raise ValueError(
+                f"the fit to all rows is {Status(int(solution.status)).name}; try solve"
+            )
+        settings, done = settings._replace(init=WarmStart.of(solution)), 0
+        for stack in _covariances(source, resamples, np.random.default_rng(seed)):
+            fits, batch = _solve_each(data, settings, stack, mesh), slice(done, done + len(stack))
+            X: Any = fits.precision
+            with np.errstate(all="ignore"):
+                d = 1 / np.sqrt(X.diagonal(axis1=1, axis2=2))
+                draws[:, batch], status[batch] = (-X[:, i, j] * d[:, i] * d[:, j]).T, fits.status
+            if callback is not None:
+                for k, figures in enumerate(
+                    zip(fits.objective, fits.dual_objective, fits.gap, strict=True)
+                ):
+                    fields: list[Any] = [np.int32(done + k + 1), *figures]
+                    callback(Progress(*fields))
+            done += len(stack)
+
+    _report(status)
+    draws = draws[:, status == 0] if status.any() else draws
+    draws.sort(axis=1)
+    place = shares * (draws.shape[1] - 1)
+    below, above = (draws[:, side(place).astype(int)].astype(float) for side in (np.floor, np.ceil))
+    summary = np.ones((1 + len(shares), n, n))
+    upper = np.vstack([np.mean(draws != 0, axis=1), (below + place % 1 * (above - below)).T + 0.0])
+    summary[:, i, j] = summary[:, j, i] = upper
+    frequency = labels.labelled(summary[0], table.labels)
+    return Bootstrap(with_labels(solution, table.labels), frequency, summary[1:], shares, status)
+
+
+def _covariances(source: Source, resamples: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """In batches; NaN for a resample that has none."""
+    recipe, (count, n) = source.recipe, source.table.values.shape
+    width = max(8, BATCH_ENTRIES // (n * max(n, count // 4)))
+    for first in range(0, resamples, width):
+        rows = np.array(
+            [rng.integers(count, size=count) for _ in range(min(width, resamples - first))]
+        )
+        if recipe.may_be_indefinite:
+            yield np.array([_covariance_or_nan(source, some) for some in rows])
+            continue
+        values = source.table.values[rows]
+        if not recipe.assume_centered:
+            values -= values[:, :1].copy()
+            values -= np.full((1, count), 1 / count) @ values
+        C = values.mT @ values / count
+        if recipe.standardize:
+            with np.errstate(all="ignore"):
+                d = 1 / np.sqrt(C.diagonal(axis1=1, axis2=2))
+                C *= d[:, :, None] * d[:, None, :]
+        yield C
+
+
+def _covariance_or_nan(source: Source, rows: np.ndarray) -> np.ndarray:
+    try:
+        return np.asarray(semidefinite.repaired(source.recipe(source.table.rows(rows))))
+    except ValueError:
+        return np.full((source.table.values.shape[1],) * 2, np.nan)
+
+
+def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
+    return compiled.solve(data._replace(C=C), settings)
+
+
+def _solve_each(data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None) -> Solution:
+    if mesh is not None:
+        program = functools.partial(sharded_map, _one, stack, data, mesh=mesh)
+        return jax.device_get(compiled.run(program, settings))
+    if not stages.can_sweep(data, settings):
+        each = (eager.solve_unchecked(data._replace(C=C), settings) for C in stack)
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+    fits = sweeps.run_many(data, settings, stack)
+    for k in np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2))):
+        alone = eager.solve_unchecked(data._replace(C=stack[k]), settings)
+        for whole, part in zip(jax.tree.leaves(fits), jax.tree.leaves(alone), strict=True):
+            whole[k] = part
+    return fits
+
+
+def _report(status: np.ndarray) -> None:
+    if not status.any():
+        return
+    codes, counts = np.unique(status[status != 0], return_counts=True)
+    kinds = ", ".join(
+        f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+    )
+    message = f"bootstrap: of {len(status)} resamples, {kinds}"
+    if codes[-1] >= Status.UNBOUNDED:
+        message += " (a rare value can leave a column constant)"
+    if status.all():
+        raise RuntimeError(message)
+    warnings.warn(f"{message}; they are left out", ConvergenceWarning, stacklevel=3)
