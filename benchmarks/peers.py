@@ -65,6 +65,31 @@ def run(
     return "over cap" if seconds > cap else (seconds, (X + X.transpose(0, 2, 1)) / 2)
 
 
+def in_r(code: str, matrix: np.ndarray, cap: float) -> tuple[float, np.ndarray] | str:
+    """The seconds that `code` takes with the matrix as `x`, and the numbers that it leaves in `y`.
+
+    An expression in `after` may make those, off the clock.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        np.asarray(matrix, float).T.tofile(Path(folder) / "x.bin")
+        script = (
+            f"x <- matrix(readBin('x.bin', 'double', {matrix.size}), {len(matrix)})\n"
+            f"after <- NULL; seconds <- system.time({{{code}}})[['elapsed']]; eval(after)\n"
+            "writeBin(as.double(c(seconds, y)), 'y.bin')"
+        )
+        (Path(folder) / "job.R").write_text(script)
+        try:
+            done = subprocess.run(
+                ["Rscript", "job.R"], cwd=folder, capture_output=True, timeout=cap
+            )
+        except subprocess.TimeoutExpired:
+            return "over cap"
+        if done.returncode:
+            return "fails"
+        numbers = np.fromfile(Path(folder) / "y.bin")
+    return float(numbers[0]), numbers[1:]
+
+
 def _solve_in_python(
     peer: str, C: np.ndarray, rho: float, R: np.ndarray | None, tol: float
 ) -> np.ndarray:

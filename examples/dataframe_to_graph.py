@@ -16,7 +16,7 @@ def main(file="wine.png"):
 
     with ProgressBar(desc="EBIC") as bar:
         chosen = selection.ebic(C, len(frame), penalize_diagonal=False, callback=bar)
-    graph = plot.to_networkx(chosen.solution, frame.columns)
+    graph = plot.to_networkx(chosen)
     print(f"rho = {chosen.rho:.3f} gives {graph.number_of_edges()} edges")
 
     history = []
@@ -25,7 +25,7 @@ def main(file="wine.png"):
     figure, axes = plt.subplot_mosaic(
         layout, figsize=(11, 7), width_ratios=[3, 2], layout="constrained"
     )
-    plot.graph(chosen.solution, frame.columns, ax=axes["graph"])
+    plot.graph(chosen, ax=axes["graph"])
     plot.selection(chosen, ax=axes["curve"])
     plot.path(chosen.rhos, jdspg.path(C, chosen.rhos, penalize_diagonal=False), ax=axes["path"])
     plot.convergence(history, ax=axes["gap"])

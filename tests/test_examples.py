@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jdspg
-from examples import dataframe_to_graph, demo, end_to_end, learned_penalties
+from examples import dataframe_to_graph, demo, end_to_end, learned_penalties, many_variables
 
 from .references import ROOT
 
@@ -44,6 +44,10 @@ def test_dataframe_to_graph(tmp_path):
     assert (tmp_path / "figure.png").stat().st_size
 
 
+def test_many_variables():
+    assert np.bincount(many_variables.main(n=500)[1].components).tolist() == [5] * 100
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page):
     code = "\n".join(BLOCK.findall(page.read_text()))
@@ -56,6 +60,7 @@ def test_the_reference_lists_every_public_name():
     modules = (
         jdspg.datasets,
         jdspg.dual,
+        jdspg.inference,
         jdspg.metrics,
         jdspg.selection,
         jdspg.plot,

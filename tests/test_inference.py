@@ -35,7 +35,7 @@ def test_debias_follows_its_formulas():
 
 def test_intervals_cover_and_false_discoveries_are_controlled():
     on_edges, on_zeros, false_share, found = statistics.coverage(
-        n=20, count=500, factor=0.5, trials=100
+        n=20, count=500, factor=0.25, trials=100
     )
     assert 0.90 <= on_edges <= 0.98
     assert 0.90 <= on_zeros <= 0.98

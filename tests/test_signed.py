@@ -55,8 +55,9 @@ def test_equal_costs_are_the_lasso_and_the_diagonal_is_never_forbidden():
     assert_array_equal(jdspg.dual.project(np.array([-1.0, 1.0]), LOPSIDED), [-0.2, 0.02])
 
 
-def test_total_positivity_from_four_samples():
-    C = cor(chain(4, LARGE, 0.5) + noise(4, 1, 1))
+@pytest.mark.parametrize(("count", "n"), [(3, N), (5, LARGE)])
+def test_total_positivity_from_very_few_samples(count, n):
+    C = cor(chain(count, n, 0.5))
     assert_certified(fit(C, MTP2), C, MTP2)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,15 +17,14 @@ from .._runtime import host
 from .._settings import Settings, WarmStart
 from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, with_labels
 from .._start import sweeps
-from .._tables import labels, semidefinite
+from .._tables import labels
 from .._tables.covariance import Recipe
 from .._workflows.resampling import Source
 from .._workflows.sharding import sharded_map
+from . import _resampled as resampled
 
 # The error that this leaves in a partial correlation is far below that of resampling.
 DEFAULT_TOL = 1e-6
-# Resamples are solved in batches of about this many entries of C, or of the table.
-BATCH_ENTRIES = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +110,7 @@ def bootstrap(
                 f"the fit to all rows is {Status(int(solution.status)).name}; try solve"
             )
         settings, done = settings._replace(init=WarmStart.of(solution)), 0
-        for stack in _covariances(source, resamples, np.random.default_rng(seed)):
+        for stack in resampled.covariances(source, resamples, np.random.default_rng(seed)):
             fits, batch = _solve_each(data, settings, stack, mesh), slice(done, done + len(stack))
             X: Any = fits.precision
             with np.errstate(all="ignore"):
@@ -135,36 +134,6 @@ def bootstrap(
     summary[:, i, j] = summary[:, j, i] = upper
     frequency = labels.labelled(summary[0], table.labels)
     return Bootstrap(with_labels(solution, table.labels), frequency, summary[1:], shares, status)
-
-
-def _covariances(source: Source, resamples: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """In batches; NaN for a resample that has none."""
-    recipe, (count, n) = source.recipe, source.table.values.shape
-    width = max(8, BATCH_ENTRIES // (n * max(n, count // 4)))
-    for first in range(0, resamples, width):
-        rows = np.array(
-            [rng.integers(count, size=count) for _ in range(min(width, resamples - first))]
-        )
-        if recipe.may_be_indefinite:
-            yield np.array([_covariance_or_nan(source, some) for some in rows])
-            continue
-        values = source.table.values[rows]
-        if not recipe.assume_centered:
-            values -= values[:, :1].copy()
-            values -= np.full((1, count), 1 / count) @ values
-        C = values.mT @ values / count
-        if recipe.standardize:
-            with np.errstate(all="ignore"):
-                d = 1 / np.sqrt(C.diagonal(axis1=1, axis2=2))
-                C *= d[:, :, None] * d[:, None, :]
-        yield C
-
-
-def _covariance_or_nan(source: Source, rows: np.ndarray) -> np.ndarray:
-    try:
-        return np.asarray(semidefinite.repaired(source.recipe(source.table.rows(rows))))
-    except ValueError:
-        return np.full((source.table.values.shape[1],) * 2, np.nan)
 
 
 def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
