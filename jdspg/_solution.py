@@ -23,9 +23,9 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The stopping rule holds."""
     MAX_ITER = 1
-    """Out of iterations. `precision` is definite and `gap` is its true gap."""
+    """Out of iterations. `precision` is definite and `gap` is its true gap, or infinite."""
     STALLED = 2
-    """Rounding allows no more progress. `precision` is definite and `gap` is its true gap."""
+    """Rounding allows no more progress. `precision` and `gap` are as for `MAX_ITER`."""
     UNBOUNDED = 3
     """The problem has no minimum. `precision` is NaN."""
     INFEASIBLE = 4
@@ -72,7 +72,7 @@ class Solution:
         W: The dual matrix, with |W| <= rho. It is unbounded at known zeros.
         objective: f(precision).
         dual_objective: g(y, W), a lower bound on the optimum.
-        gap: `objective - dual_objective`.
+        gap: `objective - dual_objective`; infinite if an unfinished X misses the constraints.
         violation: max |A(X) - b|.
         iterations: Sweeps and steps, including those spent finding a feasible start.
         status: Compares equal to a member of `Status`.

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._constraints.public import Constraints
 from .._linalg.layout import MAX_VARIABLES
+from .._problem.widening import MAX_WIDENED
 
 # Room for the peak of the loop on either route, in n x n matrices, input and output included.
 LOOP_MATRICES, CONSTRAINT_MATRICES = 17, 12
@@ -57,19 +58,18 @@ def capacity() -> float:
 
 
 def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
+    matrix = n * n * (8 if n <= MAX_WIDENED else dtype.itemsize)
     if constraints is None:
-        return LOOP_MATRICES * n * n * dtype.itemsize
+        return LOOP_MATRICES * matrix
     # The user's coefficients, and the compiled program's copy of them.
     stored = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(constraints))
-    return (LOOP_MATRICES + CONSTRAINT_MATRICES) * n * n * dtype.itemsize + stored
+    return (LOOP_MATRICES + CONSTRAINT_MATRICES) * matrix + stored
 
 
 def block_bytes(sizes: np.ndarray, dtype: np.dtype) -> int:
     """For components of these sizes: all in the sweeps at once, or the largest in the loop."""
-    squares = np.square(sizes, dtype=float)
-    return int(
-        max(SWEEP_MATRICES * 8 * squares.sum(), LOOP_MATRICES * dtype.itemsize * squares.max())
-    )
+    swept = SWEEP_MATRICES * 8 * int(np.square(sizes, dtype=float).sum())
+    return max(swept, loop_bytes(int(sizes.max()), dtype, None))
 
 
 def fits(needed: float) -> bool:

@@ -32,7 +32,7 @@ COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """The default method: column sweeps, then a preconditioned loop if work is left.
+    """The default method: column sweeps, a preconditioned loop and Newton's method, as needed.
 
     It stops on the duality gap and does not depend on units.
 

@@ -25,7 +25,7 @@ class Signed:
     """A `rho` with one cost for positive entries of X, and another for negative ones.
 
     The penalty is the sum of positive * max(X, 0) + negative * max(-X, 0) (Lauritzen and Zwiernik
-    2022). A positive X_ij is a negative partial correlation. It is a pytree, so either cost may be
+    2020). A positive X_ij is a negative partial correlation. It is a pytree, so either cost may be
     traced, batched and differentiated.
 
     Attributes:
