@@ -15,7 +15,10 @@ from ._settings import Settings, WarmStart
 from ._solution import RUNNING, Solution, blank
 from ._start import sweeps
 
-# For a caller that runs the stages itself.
+# One program reserves memory for all its stages, and the finish needs twice the loop's. Beyond this
+# many variables, only a caller that runs the stages itself has it.
+MAX_COMPILED_FINISH = 1000
+
 run_loop, run_finish = (with_64_bits(routed(stage.run)) for stage in (loop, finish))
 
 
@@ -43,7 +46,7 @@ def _loop_and_finish(
     route: Route, data: Data, settings: Settings, start: WarmStart | None, done: Array
 ) -> Solution:
     """The loop; the finish, if the loop gives way; and the loop again, if that fails."""
-    if not finish.cover(data, settings):
+    if data.n > MAX_COMPILED_FINISH or not finish.cover(data, settings):
         return loop.run(route, data, settings, start, done, None)
 
     def one_round(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
