@@ -36,7 +36,7 @@ def penalty_matrix(
 
 def costs(R: np.ndarray) -> np.ndarray:
     """Of positive entries, and of negative ones."""
-    return np.broadcast_to(R, (2, *R.shape[-2:]))
+    return np.broadcast_to(R, (2, *(np.shape(R)[-2:] or (1, 1))))
 
 
 def primal(C: np.ndarray, R: np.ndarray, X: np.ndarray, mu: float = 1.0) -> float:

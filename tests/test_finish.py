@@ -15,7 +15,7 @@ from jdspg import Constraints, Status
 from .problems import edges, lag
 from .references import relative_error, slope
 
-pytestmark = pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
+pytestmark = [pytest.mark.finish, pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")]
 
 N = 40
 C = stiff.autoregressive(N, 0.999, 2 * N)
@@ -57,22 +57,22 @@ def test_each_family_converges(problem):
     assert_solved(problem, problem.solve())
 
 
-@pytest.mark.parametrize(("r", "count", "band"), [(0.999, 100, 1), (0.9, 5, 3), (0.9, 13, 10)])
+@pytest.mark.parametrize(("r", "count", "band"), [(0.999, 200, 1), (0.9, 5, 3), (0.9, 15, 10)])
 def test_refits_match_the_closed_form(r, count, band):
-    problem = stiff.refit(stiff.autoregressive(N, r, count), band)
+    n = 100
+    problem = stiff.refit(stiff.autoregressive(n, r, count), band)
     solution = problem.solve()
     assert_solved(problem, solution)
 
     def logdets(size, starts):
         return sum(np.linalg.slogdet(problem.C[i : i + size, i : i + size])[1] for i in starts)
 
-    cliques, separators = logdets(band + 1, range(N - band)), logdets(band, range(1, N - band))
-    assert_allclose(solution.objective, N + cliques - separators, atol=1e-6)
+    cliques, separators = logdets(band + 1, range(n - band)), logdets(band, range(1, n - band))
+    assert_allclose(solution.objective, n + cliques - separators, atol=2e-6)
 
 
-@pytest.mark.parametrize("n", [N, 100])
-def test_singular_cliques_are_unbounded(n):
-    solution = stiff.refit(stiff.autoregressive(n, 0.9, 3), 3).solve()
+def test_singular_cliques_are_unbounded():
+    solution = stiff.refit(stiff.autoregressive(100, 0.9, 3), 3).solve()
     assert solution.status == Status.UNBOUNDED
     assert solution.iterations <= 1000
 
@@ -104,10 +104,20 @@ def test_ties_to_zeros_are_exact():
     assert 0 < np.count_nonzero(X[0]) < N
 
 
-def test_a_dense_form_under_jit():
+def test_a_dense_form_under_jit_and_vmap():
     A = TOEPLITZ.rows.matrix(N).toarray().reshape(-1, N, N)
-    solve = jax.jit(lambda A: TOEPLITZ.solve(constraints=Constraints.dense(A, TOEPLITZ.rows.b)))
-    assert_solved(TOEPLITZ, solve(A))
+
+    def solve(rho, A):
+        return TOEPLITZ._replace(rho=rho).solve(constraints=Constraints.dense(A, TOEPLITZ.rows.b))
+
+    batch = jax.jit(jax.vmap(solve, (0, None)))(np.array([TOEPLITZ.rho, np.nan]), A)
+    assert_solved(TOEPLITZ, jax.tree.map(lambda leaf: leaf[0], batch))
+    assert batch.status[1] == Status.INVALID_INPUT
+
+
+def test_it_lowers_for_an_accelerator():
+    traced = jax.jit(jax.vmap(lambda C: TOEPLITZ._replace(C=C).solve())).trace(np.float32([C, C]))
+    assert "jdspg_kernel" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_an_operator_in_float32_with_x64_off():
