@@ -7,7 +7,7 @@ from .references import assert_all_finish, start_script
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_batches_and_threads_do_not_hang(cores):
-    assert_all_finish(start_script("hammer", cores, default_compiler=True))
+    assert_all_finish(start_script("hammer", cores, default_compiler=cores > 1))
 
 
 def test_several_devices():

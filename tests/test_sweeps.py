@@ -98,9 +98,10 @@ def test_the_loop_goes_on_from_slow_sweeps_and_counts_them():
     assert history[handover].dual_objective >= history[handover - 1].dual_objective - 1e-9
 
 
+@pytest.mark.finish
 def test_eager_jitted_and_batched_calls_agree():
-    Cs, rhos = np.stack([BASE, SINGULAR, BASE * np.nan]), np.array([0.3, 0.02, 0.0])
-    solve = functools.partial(fit, zeros=SOME_ZEROS)
+    Cs, rhos = np.stack([BASE, SINGULAR, BASE * np.nan])[:, 1:, 1:], np.array([0.3, 0.02, 0.0])
+    solve = functools.partial(fit, zeros=SOME_ZEROS[1:, 1:])
     grid = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))(Cs, rhos)
     assert (grid.status[2] == Status.INVALID_INPUT).all()
     for k, r in itertools.product(range(2), range(3)):
