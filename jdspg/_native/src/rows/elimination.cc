@@ -67,8 +67,8 @@ bool Elimination::run(Index room, double work, const Output& output) {
     Node& node = nodes_[k];
     if (node.gone || listed != node.degree) continue;
     tidy(node);
-    // If the nodes that are left were all like this one, they would fit the budgets. Once edges have
-    // been dropped, a wide column is no longer worth its cost.
+    // If the nodes that are left were all like this one, they would fit the budgets. Once edges
+    // have been dropped, a wide column is no longer worth its cost.
     const Index degree = node.degree, share = room / left - 1;
     const bool fits = degree <= std::min(2 * share, room - left) &&
                       (degree <= least_kept || (exact && 1.0 * left * degree * degree <= work));
