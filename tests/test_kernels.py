@@ -22,6 +22,9 @@ from jdspg._problem import dual, gram
 from jdspg._problem.penalty import Penalty
 from jdspg._problem.rows import Rows
 from jdspg._problem.scaled import Point, Problem
+from jdspg._tables.covariance import Recipe
+from jdspg._workflows.resampling import Source
+from jdspg.inference import _resampled
 
 from .problems import ar, noise, symmetric
 
@@ -231,3 +234,31 @@ def test_no_value_crashes_or_hangs_a_kernel(function):
 def test_buffers_that_do_not_fit_are_refused(kernel, order, sizes, packed, message):
     with pytest.raises(ValueError, match=message):
         _native.run(kernel, [np.zeros(())], np.int32(order), np.int32(sizes), packed)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("assume_centered", [False, True])
+@pytest.mark.parametrize("shape", [(6, 9), (200, 40)])
+def test_resampled_covariances_agree(shape, standardize, assume_centered, monkeypatch):
+    samples = 1e4 + np.random.default_rng(0).normal(size=shape)
+    # A third of the resamples leave this column constant.
+    samples[:, 0] = 0.1 + (np.arange(len(samples)) == 0)
+    recipe = Recipe(standardize=standardize, assume_centered=assume_centered)
+    source = Source(recipe.read(samples, ""), recipe)
+
+    def stack():
+        return np.concatenate(list(_resampled.covariances(source, 100, np.random.default_rng(1))))
+
+    native = stack()
+    monkeypatch.setattr(_native, "is_loaded", lambda: False)
+    plain = stack()
+    usable = np.isfinite(plain).all(axis=(1, 2))
+    assert usable.all() == (assume_centered or not standardize)
+    assert (np.isfinite(native).all(axis=(1, 2)) == usable).all()
+    assert_allclose(native[usable], plain[usable], rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("row", [-1, 3])
+def test_a_sample_that_does_not_exist_is_refused(row):
+    with pytest.raises(ValueError, match="does not exist"):
+        _native.run("resample", [np.zeros((1, 3, 3))], np.eye(3), np.int32([[0, row]]), True, True)

@@ -52,6 +52,9 @@ void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 // sweeps/kernel.cc; `_start/sweeps.py` lists its buffers, which may have leading batch axes
 void sweep(const Call&);
 
+// resampling.cc
+void resample(const Call&);  // samples, rows drawn (batch, size), centre, standardize -> each C
+
 // interrupts.cc
 void interrupt(const Call&);    // number ->
 void interrupted(const Call&);  // number, anything -> whether that number has been interrupted
