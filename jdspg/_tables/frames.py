@@ -21,7 +21,7 @@ def _narwhals() -> Any:
 def is_frame(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array | list | tuple):
         return False
-    return hasattr(value, "columns") or hasattr(value, "collect_schema")
+    return hasattr(value, "collect_schema") or hasattr(value, "columns")
 
 
 def _has_index(native: Any) -> bool:
