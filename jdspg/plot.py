@@ -163,7 +163,7 @@ def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
         raise ValueError(f"labels must be {n} distinct names")
     result = nx.Graph()
     result.add_nodes_from(names)
-    upper = sparse.triu(correlations, 1)
+    upper = sparse.triu(sparse.coo_array(correlations), 1)
     for i, j, value in zip(upper.row, upper.col, upper.data.tolist(), strict=True):
         result.add_edge(names[i], names[j], partial_correlation=value, weight=abs(value))
     return result
