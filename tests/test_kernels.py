@@ -54,7 +54,9 @@ def matrix_operations(layout, Z, V):
         "logdet": [layout.logdet(z), layout.logdet(-z), layout.logdet(z * jnp.nan)],
         "invert": [logdet, layout.unpack(inverse)],
         "congruence": [
-            layout.unpack(layout.congruence(x, v)) for x in (z, jnp.where(z > 0.2, z, 0))
+            # Dense; a few entries in a column; and enough to be taken band by band.
+            layout.unpack(layout.congruence(x, v))
+            for x in (z, jnp.where(z > 0.2, z, 0), jnp.where(v > 1, v, 0))
         ],
         "squared_residual": layout.squared_residual(z, v),
         "smallest_eigenvalue": layout.smallest_eigenvalue(v, z),

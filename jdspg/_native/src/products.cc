@@ -3,66 +3,14 @@
 #include "dense.h"
 #include "kernels.h"
 #include "lapack.h"
+#include "sparse.h"
 #include "vector.h"
 
 namespace jdspg::kernels {
 
 namespace {
 
-// With a larger share of entries that are not zero, the BLAS's full product is faster.
-constexpr double sparse_share = 0.2;
-
-template <class T>
-struct Sparse {
-  std::vector<Index> starts{0};
-  std::vector<std::int32_t> rows;
-  std::vector<T> values;
-
-  // False if the matrix is too dense.
-  bool read(View<T> matrix) {
-    for (Index j = 0; j < matrix.columns; ++j) {
-      for (std::int32_t i = 0; i < matrix.rows; ++i) {
-        if (matrix(i, j) == 0) continue;
-        rows.push_back(i);
-        values.push_back(matrix(i, j));
-      }
-      starts.push_back(std::ssize(rows));
-      if (starts.back() > sparse_share * matrix.rows * (j + 32)) return false;
-    }
-    return true;
-  }
-
-  // result = A times this, for as many columns as `result` has.
-  void multiply(View<T> A, View<T> result) const {
-    vectorized([&] {
-      for (Index j = 0; j < result.columns; ++j) {
-        std::ranges::fill(result.column(j), 0);
-        add_combination(
-            result.column(j), starts[j + 1] - starts[j],
-            [&](Index k) { return A.column(rows[starts[j] + k]); },
-            [&](Index k) { return values[starts[j] + k]; });
-      }
-    });
-  }
-};
-
-// V = X V X. Each task takes a few rows through all the columns, and so keeps them in cache.
-template <class T>
-void sandwich(const Sparse<T>& X, View<T> V) {
-  const Index n = V.rows, height = 512 / sizeof(T);
-  const double operations = 2.0 * n * X.starts.back();
-  const Matrix<T> half(n, n);
-  mirror(V);
-  parallel_ranges(n, height, operations, [&](Index first, Index count) {
-    const Matrix<T> rows(count, n);
-    X.multiply(V.some_rows(first, count), rows);
-    copy_transposed(rows, half.some_columns(first, count));
-  });
-  parallel_ranges(n, height, operations, [&](Index first, Index count) {
-    X.multiply(half.some_rows(first, count), V.part(first, 0, count, first + count));
-  });
-}
-
+// V = X V X.
 template <class T>
 void sandwich(View<T> X, View<T> V) {
   const Index n = V.rows;
@@ -84,8 +32,7 @@ void congruence(const Call& call) {
       const auto X = block.unpack<Work>(layout.input<T>(call, 2));
       const auto V = block.unpack<Work>(layout.input<T>(call, 3));
       mirror(X);
-      Sparse<Work> sparse;
-      block.size() > 64 && sparse.read(X) ? sandwich(sparse, V) : sandwich<Work>(X, V);
+      if (!sandwich_if_sparse<Work>(X, V)) sandwich<Work>(X, V);
       block.pack(V, result);
     }
   });

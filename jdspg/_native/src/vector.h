@@ -15,6 +15,25 @@
 
 namespace jdspg {
 
+// A vector register. What it reads or writes must be aligned to its size.
+template <class T, int Bytes>
+struct Register {
+  static constexpr Index lanes = Bytes / sizeof(T);
+  typedef T Type __attribute__((vector_size(Bytes), may_alias));
+
+  [[gnu::always_inline]] static Type& at(T& first) { return reinterpret_cast<Type&>(first); }
+
+  [[gnu::always_inline]] static T sum(const Type& values) {
+    if constexpr (lanes == 2) {
+      return values[0] + values[1];
+    } else {
+      using Half = Register<T, Bytes / 2>;
+      const auto halves = reinterpret_cast<const typename Half::Type*>(&values);
+      return Half::sum(halves[0] + halves[1]);
+    }
+  }
+};
+
 template <class T>
 [[gnu::always_inline]] inline T dot(std::span<T> a, std::span<T> b) {
   const Index size = std::ssize(a);

@@ -1,0 +1,13 @@
+// Products that skip the zeros of one factor.
+#pragma once
+
+#include "matrix.h"
+
+namespace jdspg {
+
+// V = X V X, in the lower triangle of V; X has both of its own. Returns false, with V unchanged, if
+// the BLAS's full product would be faster.
+template <class T>
+bool sandwich_if_sparse(View<T> X, View<T> V);
+
+}  // namespace jdspg
