@@ -5,8 +5,8 @@
 
 namespace jdspg {
 
-// V = X V X, in the lower triangle of V; X has both of its own. Returns false, with V unchanged, if
-// the BLAS's full product would be faster.
+// V = X V X, in the lower triangle of V; X must hold both triangles. Returns false, with V
+// unchanged, if the BLAS's full product would be faster.
 template <class T>
 bool sandwich_if_sparse(View<T> X, View<T> V);
 
