@@ -49,6 +49,24 @@ def test_the_sweeps_alone_certify(n, dtype, kind):
     assert solution.iterations <= 20
 
 
+@pytest.mark.parametrize("n", [2, 11, sweeps.MAX_GUESSED, sweeps.MAX_GUESSED + 1])
+@pytest.mark.parametrize("kind", ["scalar", "signed", "zeros"])
+def test_each_item_of_a_stack_is_certified(n, kind):
+    # Two full sets of lanes and part of a third: easy items, hard ones, and one that has no C.
+    samples = [chain(200, n, 0.3, k) for k in range(16)] + [chain(40, n, 0.95, k) for k in (0, 1)]
+    stack = np.array([3 * cov(one) for one in samples] + [np.full((n, n), np.nan)])
+    rho = jdspg.Signed(np.inf, 0.1) if kind == "signed" else 0.1
+    zeros = np.triu(noise(n, n, 2) > 0.5, 1) if kind == "zeros" else None
+    options = {"zeros": zeros, "mu": 0.5, "penalize_diagonal": kind == "scalar"}
+    fits = sweeps.run_many(*prepare(stack[0], rho, options), stack)
+    for k, C in enumerate(stack[:-1]):
+        one = jax.tree.map(lambda part, k=k: part[k], fits)
+        assert_certified(one, C, rho, zeros=zeros, mu=0.5, diagonal=kind == "scalar")
+    assert fits.status[-1] != Status.CONVERGED
+    assert fits.iterations[:16].any() == (n > sweeps.MAX_GUESSED)
+    assert n == 2 or fits.iterations[16:18].all()
+
+
 @pytest.mark.parametrize("tol", [1e-3, 1e-12, 1e-16])
 def test_their_certificate_is_the_loops(tol):
     C = components(45)

@@ -18,14 +18,16 @@ from .._arrays import namespace
 from .._loop.tuned import Tuned
 from .._problem.data import Data
 from .._runtime import relay
-from .._settings import Settings
-from .._solution import Progress, Solution
+from .._settings import Settings, WarmStart
+from .._solution import Progress, Solution, Status
 
 # Sweeps that need more than this are crawling.
 MAX_SWEEPS = 200
 # Sweeps go on, even if the loop is faster, while each takes no more multiply-adds than this: some
 # 40 ms, so that ten cost far less than compiling the loop. For a patient caller, about as much.
 NEGLIGIBLE_WORK, PATIENT_WORK = 3e8, 3e9
+# Up to this size, a stack starts from the guesses of `_native/src/sweeps/lanes.cc`.
+MAX_GUESSED = 32
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -79,13 +81,32 @@ def run(data: Data, settings: Settings) -> Solution:
 
 
 def run_many(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
-    """At once, for each C in a `stack`, with the items spread over the cores."""
+    """At once, for each C in a float64 `stack`, with the items spread over the cores."""
+    if data.n > MAX_GUESSED:
+        return _run_stack(data, settings, stack)
+    W, X = _native.run(
+        "guess", [stack, stack], stack, *data.full_penalty().costs, data.mu, settings.tol
+    )
+    no_sweep = settings._replace(init=WarmStart(None, W, X), max_iter=np.int32(0))
+    fits = _run_stack(data, no_sweep, stack)
+    if (rest := np.flatnonzero(fits.status != Status.CONVERGED)).size:
+        start = WarmStart(None, W[rest], X[rest])
+        swept = _run_stack(data, settings._replace(init=start), stack[rest])
+        for whole, part in zip(jax.tree.leaves(fits), jax.tree.leaves(swept), strict=True):
+            whole[rest] = part
+    return fits
+
+
+def _run_stack(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
+    """The items share all but C, and perhaps `init`."""
     shapes = [
         jax.ShapeDtypeStruct((len(stack), *result.shape), result.dtype)
         for result in _results(data, settings)
     ]
-    shared = (np.asarray(operand)[None] for operand in _operands(data, settings)[1:])
-    return _solution(_native.run("sweep", shapes, stack, *shared))
+    rest = (np.asarray(operand) for operand in _operands(data, settings)[1:])
+    return _solution(
+        _native.run("sweep", shapes, stack, *(a if a.ndim == 3 else a[None] for a in rest))
+    )
 
 
 def trace(data: Data, settings: Settings) -> tuple[Solution, jax.Array]:

@@ -40,6 +40,7 @@ void run(std::string_view kernel, const Call& call) {
       {"factor_restricted", factor_restricted},
       {"solve_restricted", solve_restricted},
       {"sweep", sweep},
+      {"guess", guess},
       {"resample", resample},
       {"interrupt", interrupt},
       {"interrupted", interrupted},

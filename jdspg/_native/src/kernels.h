@@ -52,6 +52,9 @@ void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 // sweeps/kernel.cc; `_start/sweeps.py` lists its buffers, which may have leading batch axes
 void sweep(const Call&);
 
+// sweeps/lanes.cc
+void guess(const Call&);  // stack of C, full costs, mu, tol -> each W, each X
+
 // resampling.cc
 void resample(const Call&);  // samples, rows drawn (batch, size), centre, standardize -> each C
 
