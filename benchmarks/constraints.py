@@ -18,6 +18,14 @@ PEERS = {"SCS": (1e-4, 1e-6, 1e-8), "CLARABEL": (1e-8,)}
 MEMORY_CAP = 12 * 2**30
 
 
+def many_rows(count: int) -> None:
+    problem = stiff.random_rows(400, count, 0.05)
+    seconds, solution = timing.timed(problem.solve)
+    assert solution.converged
+    error = max(problem.gap(solution), problem.violation(solution.precision))
+    print(f"{count} rows: {solution.iterations} iterations, {seconds:.0f} s, error {error:.0e}")
+
+
 def ours(name: str) -> tuple[float, float, int, float]:
     """The first call's seconds and a later one's; the iterations; and the lower bound."""
     problem = stiff.SUITE[name]()
@@ -76,7 +84,11 @@ def main() -> None:
     parser = timing.parser(__doc__)
     parser.add_argument("--cases", nargs="+", default=list(stiff.SUITE), choices=stiff.SUITE)
     parser.add_argument("--cap", type=float, default=30, help="seconds for one call of a peer")
+    parser.add_argument("--rows", type=int, help="instead, so many random rows at n = 400, alone")
     options = parser.parse_args()
+    if options.rows:
+        fresh.run(many_rows, options.rows)
+        return
     peers = list(PEERS) if importlib.util.find_spec("cvxpy") else []
     if not peers:
         print("missing: CVXPY")
