@@ -9,6 +9,8 @@ from . import fresh, judge, peers, problems, timing
 
 MTP2 = jdspg.Signed(np.inf, 0)
 VARIABLES, SAMPLES, RESAMPLES, RHO = 25, 200, 1000, 0.1
+# The two sides of the bootstrap take turns, and each counts its median.
+ROUNDS = 15
 
 
 def total_positivity(C: np.ndarray) -> tuple[float, int, int, float]:
@@ -57,15 +59,19 @@ def main() -> None:
             )
 
     samples = datasets.sample(datasets.precision("ar2", VARIABLES), SAMPLES, seed=0)
-    seconds = min(fresh.run(resample, samples) for _ in range(3))
     code = f"""
         draws <- replicate({RESAMPLES}, {{
           X <- glassoFast::glassoFast(cor(x[sample(nrow(x), replace = TRUE), ]), {RHO})$wi
           -cov2cor(X)[upper.tri(X)]
         }})
         y <- c(rowMeans(draws != 0), apply(draws, 1, quantile, c(0.025, 0.5, 0.975)))"""
-    result = peers.in_r(code, samples, options.cap) if peers.installed("glassoFast") else "missing"
-    theirs = beside(seconds, result, options.cap)
+    ours, in_r, installed = [], [], peers.installed("glassoFast")
+    for _ in range(ROUNDS):
+        ours.append(fresh.run(resample, samples))
+        in_r.append(peers.in_r(code, samples, options.cap) if installed else "missing")
+    in_r.sort(key=lambda result: np.inf if isinstance(result, str) else result[0])
+    seconds = sorted(ours)[ROUNDS // 2]
+    theirs = beside(seconds, in_r[ROUNDS // 2], options.cap)
     print(f"\n{RESAMPLES} resamples: {seconds:.3g} s; glassoFast in R: {theirs}")
 
 
