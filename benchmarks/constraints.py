@@ -22,7 +22,7 @@ def many_rows(count: int) -> None:
     problem = stiff.random_rows(400, count, 0.05)
     seconds, solution = timing.timed(problem.solve)
     assert solution.converged
-    error = max(problem.gap(solution), problem.violation(solution.precision))
+    error = problem.error(solution)
     print(f"{count} rows: {solution.iterations} iterations, {seconds:.0f} s, error {error:.0e}")
 
 
@@ -31,7 +31,7 @@ def ours(name: str) -> tuple[float, float, int, float]:
     problem = stiff.SUITE[name]()
     first, solution = timing.timed(problem.solve)
     assert solution.converged
-    assert max(problem.gap(solution), problem.violation(solution.precision)) <= 1e-7
+    assert problem.error(solution) <= 1e-7
     warm = timing.timed(problem.solve, repeats=3)[0]
     return first, warm, int(solution.iterations), float(solution.dual_objective)
 

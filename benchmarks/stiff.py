@@ -65,6 +65,9 @@ class Problem(NamedTuple):
         size = np.maximum(abs(A) @ np.outer(root, root).ravel(), 1)
         return (abs(A @ X.ravel() - self.rows.b) / size).max()
 
+    def error(self, solution: jdspg.Solution) -> float:
+        return max(self.gap(solution), self.violation(solution.precision))
+
 
 def distance(n: int) -> np.ndarray:
     return abs(np.arange(n)[:, None] - np.arange(n)[None, :])

@@ -33,6 +33,12 @@ def to_numpy(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
+def store(stacks: Any, index: Any, parts: Any) -> None:
+    """Write each leaf of `parts` into its NumPy array among `stacks`, at `index`."""
+    for stack, part in zip(jax.tree.leaves(stacks), jax.tree.leaves(parts), strict=True):
+        stack[index] = part
+
+
 def to_jax(tree: Any, *inputs: Any) -> Any:
     """Results as JAX would have placed them for these inputs. They must not be written again."""
     if forks.is_orphaned():

@@ -17,7 +17,7 @@ from .. import _native
 from .._arrays import namespace
 from .._loop.tuned import Tuned
 from .._problem.data import Data
-from .._runtime import relay
+from .._runtime import host, relay
 from .._settings import Settings, WarmStart
 from .._solution import Progress, Solution, Status
 
@@ -91,9 +91,7 @@ def run_many(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
     fits = _run_stack(data, no_sweep, stack)
     if (rest := np.flatnonzero(fits.status != Status.CONVERGED)).size:
         start = WarmStart(None, W[rest], X[rest])
-        swept = _run_stack(data, settings._replace(init=start), stack[rest])
-        for whole, part in zip(jax.tree.leaves(fits), jax.tree.leaves(swept), strict=True):
-            whole[rest] = part
+        host.store(fits, rest, _run_stack(data, settings._replace(init=start), stack[rest]))
     return fits
 
 

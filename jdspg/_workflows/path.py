@@ -120,8 +120,7 @@ def _collect(data: Data, settings: Settings, penalties: Penalty) -> Solution:
     shapes = jax.eval_shape(lambda: sequences.blank(data, len(penalties.upper)))
     results = _native.allocate(jax.tree.leaves(shapes))
     for index, solution in walk(data, settings, penalties):
-        for stack, part in zip(results, jax.tree.leaves(solution), strict=True):
-            stack[index] = part
+        host.store(results, index, solution)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -149,9 +149,7 @@ def _solve_each(data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | 
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
     fits = sweeps.run_many(data, settings, stack)
     for k in np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2))):
-        alone = eager.solve_unchecked(data._replace(C=stack[k]), settings)
-        for whole, part in zip(jax.tree.leaves(fits), jax.tree.leaves(alone), strict=True):
-            whole[k] = part
+        host.store(fits, k, eager.solve_unchecked(data._replace(C=stack[k]), settings))
     return fits
 
 

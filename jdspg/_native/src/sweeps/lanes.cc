@@ -46,6 +46,7 @@ struct Problems {
       const Lanes weight = factor, *const column = Z.column(i);
       for (Index k = 0, rows = n; k < rows; ++k) fitted[k] += weight * column[k];
     };
+    // Not `clip`: to return a register by value changes the ABI outside AVX code.
     const auto into_box = [&](Index i, Lanes& z) {
       z = z > high(i, j) ? high(i, j) : z;
       z = z < low(i, j) ? low(i, j) : z;
