@@ -52,6 +52,8 @@ Matrix<double> dense_primal(const Box& box, const Primal& X, double mu) {
 Primal assemble(const Box& box, const Columns& columns, const Precision& precision) {
   const Index n = box.size();
   std::vector<std::vector<Columns::Coefficient>> from_earlier(n);
+  // Supports are nearly symmetric.
+  for (Index j = 0; j < n; ++j) from_earlier[j].reserve(columns.coefficients[j].size());
   for (std::int32_t j = 0; j < n; ++j)
     for (const auto [i, beta] : columns.coefficients[j])
       if (i > j) from_earlier[i].push_back({j, beta});

@@ -38,22 +38,27 @@ struct Problems {
   Stack Z{n}, low{n}, high{n}, beta{n};
   Matrix<float> scratch{R::lanes * n, 1};
 
+  // product = Z b. Four rows' sums stay in registers; past the end, the last row is repeated.
+  void multiply(const Lanes* b, Lanes* product) const {
+    for (Index first = 0; first < n; first += 4) {
+      Lanes sums[4]{};
+      const auto row = [&](Index k) { return std::min(first + k, n - 1); };
+      for (Index i = 0; i < n; ++i)
+        for (Index k = 0; k < 4; ++k) sums[k] += b[i] * Z(i, row(k));
+      for (Index k = 0; k < 4; ++k) product[row(k)] = sums[k];
+    }
+  }
+
   // Maximises over column j, and adds to `movement` as in `Effort`.
   void update(Index j, Lanes& movement) {
     Lanes *const b = beta.column(j), *const fitted = &R::at(scratch(0, 0));
-    const auto add_column = [&](Index i, const Lanes& factor) {
-      // Copies, which the stores below cannot alias.
-      const Lanes weight = factor, *const column = Z.column(i);
-      for (Index k = 0, rows = n; k < rows; ++k) fitted[k] += weight * column[k];
-    };
     // Not `clip`: to return a register by value changes the ABI outside AVX code.
     const auto into_box = [&](Index i, Lanes& z) {
       z = z > high(i, j) ? high(i, j) : z;
       z = z < low(i, j) ? low(i, j) : z;
     };
     b[j] = Lanes{};
-    std::fill_n(scratch.data, scratch.rows, 0);
-    for (Index i = 0; i < n; ++i) add_column(i, b[i]);
+    multiply(b, fitted);
     for (int pass = 0; pass < passes_per_column; ++pass) {
       for (Index i = 0; i < n; ++i) {
         if (i == j) continue;
@@ -61,7 +66,9 @@ struct Problems {
         Lanes z = rest;
         into_box(i, z);
         b[i] = z - rest;
-        add_column(i, b[i] - old);
+        // Copies, which the stores below cannot alias.
+        const Lanes step = b[i] - old, *const column = Z.column(i);
+        for (Index k = 0, rows = n; k < rows; ++k) fitted[k] += step * column[k];
       }
     }
     Lanes explained{}, moves{};
