@@ -116,18 +116,19 @@ void Component::start_warm(View<double> W, View<double> precision, double mu) {
   const Index n = box.size();
   reset(warm_tolerance);
   double now = 0, before = 0, check = 0;
-  std::vector<std::int32_t> support(n);
+  std::vector<Flag> flags(round_up(n, 8));
+  std::vector<std::int32_t> support;
   for (Index j = 0; j < n; ++j) {
     const double own = precision(j, j) * box.root[j];
     columns_.diagonal[j] = clip(own * box.root[j] / mu, 1.0, 1e6);
-    // Listed first, as a branch on each entry would be hard to predict.
-    Index count = 0;
-    for (std::int32_t i = 0; i < n; ++i) {
-      support[count] = i;
-      count += (precision(i, j) != 0) & (i != j);
-    }
-    columns_.coefficients[j].reserve(count);
-    for (const std::int32_t i : std::span(support).first(count)) {
+    const auto column = precision.column(j);
+    vectorized(
+        [&] { std::ranges::transform(column, flags.begin(), [](double X) { return X != 0; }); });
+    flags[j] = 0;
+    support.clear();
+    append_flagged(flags, support);
+    columns_.coefficients[j].reserve(support.size());
+    for (const std::int32_t i : support) {
       const double slope = box.slope(i, j, precision(i, j));
       if (std::isinf(slope)) continue;
       const double beta = -precision(i, j) * box.root[i] / own;
