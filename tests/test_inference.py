@@ -85,6 +85,16 @@ def test_bootstrap_equals_a_loop(options, keywords):
     assert [step.iteration for step in history] == list(range(1, 21))
 
 
+@pytest.mark.parametrize(("n", "tol"), [(10, 1e-6), (10, 1e-13), (40, 1e-6)])
+def test_batches_do_not_change_the_bootstrap(n, tol, monkeypatch):
+    samples = np.random.default_rng(0).normal(size=(100, n))
+    whole = bootstrap(samples, 0.1, resamples=21, tol=tol)
+    monkeypatch.setattr("jdspg.inference._resampled.BATCH_ENTRIES", 0)
+    in_batches = bootstrap(samples, 0.1, resamples=21, tol=tol)
+    assert (in_batches.quantiles == whole.quantiles).all()
+    assert (in_batches.frequency == whole.frequency).all()
+
+
 def test_failed_resamples_are_counted_and_left_out():
     frame = pd.DataFrame(SAMPLES, columns=list("abcdefghij")).assign(j=np.arange(100) == 0)
     with pytest.warns(jdspg.ConvergenceWarning, match="of 400 resamples, 1.. INVALID_INPUT"):

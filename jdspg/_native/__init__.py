@@ -84,6 +84,23 @@ def run(kernel: str, results: Sequence[Any], *operands: Any) -> list[np.ndarray]
     return outputs
 
 
+def recycling() -> Callable:
+    """A `run` for a series of batches, which spares them the cost of touching new memory.
+
+    Each run of a kernel overwrites its last results. No batch may be longer than the first.
+    """
+    kept: dict[str, list[np.ndarray]] = {}
+
+    def run_again(kernel: str, results: Sequence[Any], *operands: Any) -> list[np.ndarray]:
+        if kernel not in kept:
+            kept[kernel] = allocate(results)
+        outputs = [array[: results[0].shape[0]] for array in kept[kernel]]
+        fill(kernel, outputs, operands)
+        return outputs
+
+    return run_again
+
+
 def allocate(results: Sequence[Any]) -> list[np.ndarray]:
     """An array with undefined entries for each shape and dtype."""
 

@@ -80,31 +80,30 @@ def run(data: Data, settings: Settings) -> Solution:
     return _solution(results)
 
 
-def run_many(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
+def run_many(
+    data: Data, settings: Settings, stack: np.ndarray, runner: Callable = _native.run
+) -> Solution:
     """At once, for each C in a float64 `stack`, with the items spread over the cores."""
     if data.n > MAX_GUESSED:
-        return _run_stack(data, settings, stack)
-    W, X = _native.run(
-        "guess", [stack, stack], stack, *data.full_penalty().costs, data.mu, settings.tol
-    )
+        return _run_stack(data, settings, stack, runner)
+    W, X = runner("guess", [stack, stack], stack, *data.full_penalty().costs, data.mu, settings.tol)
     no_sweep = settings._replace(init=WarmStart(None, W, X), max_iter=np.int32(0))
-    fits = _run_stack(data, no_sweep, stack)
+    fits = _run_stack(data, no_sweep, stack, runner)
     if (rest := np.flatnonzero(fits.status != Status.CONVERGED)).size:
         start = WarmStart(None, W[rest], X[rest])
-        host.store(fits, rest, _run_stack(data, settings._replace(init=start), stack[rest]))
+        swept = _run_stack(data, settings._replace(init=start), stack[rest], _native.run)
+        host.store(fits, rest, swept)
     return fits
 
 
-def _run_stack(data: Data, settings: Settings, stack: np.ndarray) -> Solution:
+def _run_stack(data: Data, settings: Settings, stack: np.ndarray, runner: Callable) -> Solution:
     """The items share all but C, and perhaps `init`."""
     shapes = [
         jax.ShapeDtypeStruct((len(stack), *result.shape), result.dtype)
         for result in _results(data, settings)
     ]
     rest = (np.asarray(operand) for operand in _operands(data, settings)[1:])
-    return _solution(
-        _native.run("sweep", shapes, stack, *(a if a.ndim == 3 else a[None] for a in rest))
-    )
+    return _solution(runner("sweep", shapes, stack, *(a if a.ndim == 3 else a[None] for a in rest)))
 
 
 def trace(data: Data, settings: Settings) -> tuple[Solution, jax.Array]:

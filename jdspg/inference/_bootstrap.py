@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .. import _native
 from .._entry import compiled, eager, memory, stages
 from .._entry.solve import prepare
 from .._problem.data import Data
@@ -110,8 +111,10 @@ def bootstrap(
                 f"the fit to all rows is {Status(int(solution.status)).name}; try solve"
             )
         settings, done = settings._replace(init=WarmStart.of(solution)), 0
+        runner = _native.recycling()
         for stack in resampled.covariances(source, resamples, np.random.default_rng(seed)):
-            fits, batch = _solve_each(data, settings, stack, mesh), slice(done, done + len(stack))
+            fits = _solve_each(data, settings, stack, mesh, runner)
+            batch = slice(done, done + len(stack))
             X: Any = fits.precision
             with np.errstate(all="ignore"):
                 d = 1 / np.sqrt(X.diagonal(axis1=1, axis2=2))
@@ -140,14 +143,16 @@ def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
     return compiled.solve(data._replace(C=C), settings)
 
 
-def _solve_each(data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None) -> Solution:
+def _solve_each(
+    data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None, runner: Callable
+) -> Solution:
     if mesh is not None:
         program = functools.partial(sharded_map, _one, stack, data, mesh=mesh)
         return jax.device_get(compiled.run(program, settings))
     if not stages.can_sweep(data, settings):
         each = (eager.solve_unchecked(data._replace(C=C), settings) for C in stack)
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
-    fits = sweeps.run_many(data, settings, stack)
+    fits = sweeps.run_many(data, settings, stack, runner)
     for k in np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2))):
         host.store(fits, k, eager.solve_unchecked(data._replace(C=stack[k]), settings))
     return fits

@@ -25,14 +25,18 @@ Matrix<double> weighted(View<const double> samples, std::span<const std::int32_t
   // Measured from one of its values, a constant variable is exactly zero.
   if (centre) std::ranges::copy(samples.column(drawn[0]), origin.begin());
   vectorized([&] {
-    for (Index k = 0; k < count; ++k)
-      std::ranges::transform(samples.column(distinct[k]), origin, &A(0, k), std::minus());
-    const auto column = [&](Index k) { return A.column(k); };
-    if (centre) add_combination(std::span(mean), count, column, share);
+    const double* const start = origin.data();
+    double* const middle = mean.data();
+    for (Index k = 0; centre && k < count; ++k) {
+      const double *const x = &samples(0, distinct[k]), weight = share(k);
+#pragma omp simd
+      for (Index i = 0; i < n; ++i) middle[i] += weight * (x[i] - start[i]);
+    }
     for (Index k = 0; k < count; ++k) {
-      const double root = std::sqrt(share(k));
-      std::ranges::transform(column(k), mean, &A(0, k),
-                             [=](double value, double middle) { return (value - middle) * root; });
+      const double *const x = &samples(0, distinct[k]), root = std::sqrt(share(k));
+      double* const column = &A(0, k);
+#pragma omp simd
+      for (Index i = 0; i < n; ++i) column[i] = (x[i] - start[i] - middle[i]) * root;
     }
   });
   return A;
