@@ -6,10 +6,8 @@ from types import ModuleType
 from . import _legacy, datasets, dual, inference, metrics, selection
 from ._constraints import forms as _forms
 from ._constraints.public import Constraints
-from ._derivative.options import Derivative, DerivativeReport
 from ._entry.solve import solve
-from ._loop.published import DSPG
-from ._loop.tuned import Tuned
+from ._options import DSPG, Derivative, DerivativeReport, Tuned
 from ._problem.penalty import Signed
 from ._runtime import export as _export
 from ._solution import ConvergenceWarning, Progress, Solution, Status

@@ -5,12 +5,14 @@ import sys
 from types import ModuleType
 
 # Each old module, and the one that now holds its classes and functions; None for a package.
+# `_loop.tuned` and `_loop.published` are named too, and still import their options.
 MOVED = {
+    "_derivative.options": "_options",
     "_memory": "_entry.memory",
     "_solve": "_entry.solve",
     "_solver": None,
-    "_solver.published": "_loop.published",
-    "_solver.tuned": "_loop.tuned",
+    "_solver.published": "_options",
+    "_solver.tuned": "_options",
     "_tools": None,
     "_tools.learn": "_workflows.learn",
     "_tools.path": "_workflows.path",

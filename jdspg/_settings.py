@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ._derivative.options import Derivative
-from ._loop.published import DSPG
-from ._loop.tuned import Tuned
+from ._options import DSPG, Derivative, Tuned
 from ._solution import Solution
 
 

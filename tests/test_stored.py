@@ -1,27 +1,31 @@
-"""Pickles written by earlier releases. `format-1.pickle` is from commit eaecaa4."""
+"""Pickles written by earlier releases: format 1 by commit eaecaa4, and format 2 by 8ed1354."""
 
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import jdspg
-from jdspg import selection
+from jdspg import inference, selection
 
-from .problems import BASE, FIXED_A, FIXED_B, SOME_ZEROS, N, chain, cov, fit
+from .problems import BASE, FIXED_A, FIXED_B, SOME_ZEROS, N, chain, cor, cov, fit
 from .references import ROOT, assert_all_finish, assert_certified, start_script
 
-FILE = ROOT / "tests" / "stored" / "format-1.pickle"
 DATA = chain(100, N, 0.6)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.fixture
-def stored():
-    return pickle.loads(FILE.read_bytes())
+def load(version):
+    return pickle.loads((ROOT / "tests" / "stored" / f"format-{version}.pickle").read_bytes())
+
+
+@pytest.fixture(params=[1, 2])
+def stored(request):
+    return load(request.param)
 
 
 def test_solutions(stored):
@@ -44,7 +48,7 @@ def test_constraints(stored, form):
 
 
 def test_options_reports_and_functions(stored):
-    assert stored["tuned"] == jdspg.Tuned(pure_xla=True)
+    assert stored["tuned"] == jdspg.Tuned(pure_xla=True, finish=True)
     assert stored["published"] == jdspg.DSPG(tau=0.4, M=7)
     assert stored["derivative"] == jdspg.Derivative(max_iter=77)
     assert stored["status"] is jdspg.Status.STALLED
@@ -63,6 +67,24 @@ def test_estimators_score_and_fit_again(stored, name):
     before = model.precision_.copy()
     assert_allclose(clone(model).fit(DATA).precision_, before, atol=1e-3)
     assert_array_equal(model.fit(DATA).precision_ == 0, before == 0)
+
+
+def test_what_is_new_in_format_2():
+    stored, names = load(2), tuple("abcdefghij")
+    C, solution = stored["labelled_covariance"], stored["labelled_solution"]
+    assert C.labels == solution.labels == stored["sparse_solution"].labels == names
+    assert_certified(solution, cor(DATA), 0.1)
+    assert fit(C, stored["signed"]).converged
+    assert len(stored["sparse_solution"].edges) >= N - 1
+    assert_allclose(stored["debiased"].p_value, inference.debias(C, solution, 100).p_value)
+    assert stored["bootstrap"].frequency[0, 1] == 1
+    assert stored["bootstrap"].solution.labels == names
+    assert stored["inference_functions"] == [inference.debias, inference.bootstrap]
+    assert isinstance(stored["warnings"][3], jdspg.DataWarning)
+    model = stored["ordinal_estimator"]
+    answers, before = pd.DataFrame(np.digitize(DATA, [-1, 0, 1]), columns=names), model.precision_
+    assert np.isfinite(model.score(answers))
+    assert_allclose(clone(model).fit(answers).precision_, before, atol=1e-3)
 
 
 def test_a_pickle_may_be_what_imports_the_package():

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from .._constraints.public import Constraints
 from .._linalg import dense, krylov, make_layout
+from .._options import Derivative, DerivativeReport
 from .._problem import widening
 from .._problem.hessian import Hessian
 from .._problem.rows import Rows
 from .._problem.scaled import Point
 from .._runtime import relay
 from .._runtime.routes import Route, routed
-from .options import Derivative, DerivativeReport
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
 TOL_EXPONENT = 5 / 8

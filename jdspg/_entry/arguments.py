@@ -9,9 +9,7 @@ import numpy as np
 
 from .._arrays import cast, float_dtype, is_staged, is_traced, real_array, shaped_array
 from .._constraints import checks
-from .._derivative.options import Derivative
-from .._loop.published import DSPG
-from .._loop.tuned import Tuned
+from .._options import DSPG, Derivative, Tuned
 from .._problem.data import Data
 from .._problem.penalty import Penalty
 from .._settings import Settings, WarmStart

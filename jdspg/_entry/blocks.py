@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .. import _native
-from .._loop.tuned import Tuned
+from .._options import Tuned
 from .._problem.data import Data
 from .._runtime import host
 from .._settings import Settings, WarmStart

@@ -17,7 +17,7 @@ from jax import Array
 from .._arrays import is_traced
 from .._constraints import checks
 from .._linalg import symmetry
-from .._loop.published import DSPG
+from .._options import DSPG
 from .._problem.data import Data
 from .._settings import Settings
 from .._tables import labels

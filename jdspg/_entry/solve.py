@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 
 from .._arrays import is_traced
 from .._constraints.public import Constraints
-from .._derivative.options import Derivative
-from .._loop.published import DSPG
-from .._loop.tuned import Tuned
+from .._options import DSPG, Derivative, Tuned
 from .._problem.data import Data
 from .._runtime import host
 from .._settings import Settings

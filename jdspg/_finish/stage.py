@@ -11,7 +11,7 @@ from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
 from .._linalg import make_layout
 from .._loop import shifts
-from .._loop.tuned import Tuned
+from .._options import Tuned
 from .._problem import dual
 from .._problem.data import Data
 from .._problem.dual import Iterate
@@ -42,7 +42,7 @@ NEARLY_SOLVED = 1e-2
 def cover(data: Data, settings: Settings) -> bool:
     """Whether a solve has this stage. With a scalar penalty and nothing else, the loop suffices."""
     structured = data.zeros is not None or data.constraints is not None or not data.penalty.is_plain
-    return isinstance(settings.method, Tuned) and structured
+    return isinstance(settings.method, Tuned) and settings.method.finish and structured
 
 
 class Run(NamedTuple):

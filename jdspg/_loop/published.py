@@ -3,14 +3,13 @@
 The loop holds g / mu, so the paper's gradient is mu times the loop's.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.layout import Layout
+from .._options import DSPG
 from .._problem import dual
 from .._problem.data import Data
 from .._problem.dual import Iterate
@@ -23,36 +22,6 @@ MAX_TRIALS = 200
 class Memory(NamedTuple):
     alpha: Array
     values: Array  # the last M values of g
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DSPG:
-    """Algorithm 2.1 as published, with the paper's parameters as defaults.
-
-    It starts from (0, O) where that is feasible, and stops by Step 1, which depends on the units of
-    C and bounds no error: read `gap`. If `solve` is given a `tol`, it stops on the gap instead.
-
-    Attributes:
-        epsilon: Step 1 stops when no entry of the unit projected gradient step exceeds this.
-        gamma: The sufficient increase in Step 3b.
-        tau: The share of the distance to the boundary of the cone that a step may cover.
-        sigma_1, sigma_2: A rejected step shrinks by a factor between these, by interpolation.
-        alpha_min, alpha_max, alpha_0: The bounds on the spectral step, and its first value.
-        M: The number of past values in the non-monotone search. Changing it recompiles.
-        pure_xla: As in `Tuned`.
-    """
-
-    epsilon: float = 1e-5
-    gamma: float = 1e-4
-    tau: float = 0.5
-    sigma_1: float = 0.1
-    sigma_2: float = 0.9
-    alpha_min: float = 1e-15
-    alpha_max: float = 1e15
-    alpha_0: float = 1.0
-    M: int = dataclasses.field(default=50, metadata={"static": True})
-    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Parts(NamedTuple):

@@ -1,6 +1,5 @@
 """The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.layout import Layout
+from .._options import Tuned
 from .._problem import dual, fused, gram
 from .._problem.data import Data
 from .._problem.dual import Iterate
@@ -27,21 +27,6 @@ EARLY_REFRESH, REFRESH_PERIOD = 5, 16
 # A float32 inverse leaves a gradient error worth about noise^2 of stationarity. It serves while
 # stationarity is this many times larger, and the noise itself is small.
 COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Tuned:
-    """The default method: column sweeps, a preconditioned loop and Newton's method, as needed.
-
-    It stops on the duality gap and does not depend on units.
-
-    Attributes:
-        pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in
-            place of the native kernels. It is much slower.
-    """
-
-    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Preconditioner(NamedTuple):

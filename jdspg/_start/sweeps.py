@@ -15,7 +15,7 @@ from jax import lax
 
 from .. import _native
 from .._arrays import namespace
-from .._loop.tuned import Tuned
+from .._options import Tuned
 from .._problem.data import Data
 from .._runtime import host, relay
 from .._settings import Settings, WarmStart

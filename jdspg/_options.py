@@ -1,0 +1,92 @@
+"""What users can set of the methods and of a derivative's linear solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """The default method: column sweeps, a preconditioned loop and Newton's method, as needed.
+
+    It stops on the duality gap and does not depend on units.
+
+    Attributes:
+        pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in
+            place of the native kernels. It is much slower.
+        finish: False leaves Newton's method out. Under `jit` that halves the time to compile and
+            the memory, but an ill-conditioned problem may then run to `max_iter`.
+    """
+
+    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
+    finish: bool = dataclasses.field(default=True, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DSPG:
+    """Algorithm 2.1 as published, with the paper's parameters as defaults.
+
+    It starts from (0, O) where that is feasible, and stops by Step 1, which depends on the units of
+    C and bounds no error: read `gap`. If `solve` is given a `tol`, it stops on the gap instead.
+
+    Attributes:
+        epsilon: Step 1 stops when no entry of the unit projected gradient step exceeds this.
+        gamma: The sufficient increase in Step 3b.
+        tau: The share of the distance to the boundary of the cone that a step may cover.
+        sigma_1, sigma_2: A rejected step shrinks by a factor between these, by interpolation.
+        alpha_min, alpha_max, alpha_0: The bounds on the spectral step, and its first value.
+        M: The number of past values in the non-monotone search. Changing it recompiles.
+        pure_xla: As in `Tuned`.
+    """
+
+    epsilon: float = 1e-5
+    gamma: float = 1e-4
+    tau: float = 0.5
+    sigma_1: float = 0.1
+    sigma_2: float = 0.9
+    alpha_min: float = 1e-15
+    alpha_max: float = 1e15
+    alpha_0: float = 1.0
+    M: int = dataclasses.field(default=50, metadata={"static": True})
+    pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class DerivativeReport(NamedTuple):
+    """How one linear solve ended. Unless `converged`, the derivative is NaN."""
+
+    converged: Array
+    iterations: Array
+    residual: Array
+    """Relative to the right-hand side, in the preconditioner's norm."""
+    tol: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Derivative:
+    """Options for the conjugate-gradient solve behind each derivative.
+
+    Attributes:
+        max_iter: The most iterations of one linear solve.
+        tol: The relative residual to reach. None follows the `tol` of `solve`.
+        callback: Called with a `DerivativeReport` after each linear solve, also under `jit`.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]])
+        >>> why = jdspg.Derivative(max_iter=0, callback=lambda report: print(report.converged))
+        >>> slope = jax.grad(lambda rho: jdspg.solve(C, rho, derivative=why).precision[0, 1])(0.1)
+        False
+        >>> print(slope)
+        nan
+    """
+
+    max_iter: int = 5000
+    tol: float | None = None
+    callback: Callable[[DerivativeReport], Any] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
