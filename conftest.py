@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jdspg
-from jdspg import _driver
 from tests.problems import FAST_COMPILING
 
 jax.config.update("jax_enable_x64", True)
@@ -28,13 +27,6 @@ with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jdspg=jdspg)
-
-
-@pytest.fixture(autouse=True)
-def _finish_only_where_it_is_tested(request, monkeypatch):
-    """It doubles the time to compile a transformed solve, and easy problems never reach it."""
-    if not request.node.get_closest_marker("finish"):
-        monkeypatch.setattr(_driver, "MAX_COMPILED_FINISH", 0)
 
 
 @pytest.fixture

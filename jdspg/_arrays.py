@@ -27,11 +27,6 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if there is a JAX array among these, and otherwise NumPy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
 def real_array(name: str, value: Any) -> Any:
     """`value` as a JAX array if it is one or holds a traced one, and otherwise as NumPy's.
 

@@ -2,64 +2,68 @@
 
 import dataclasses
 import functools
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from . import _blocks
 from ._finish import stage as finish
 from ._loop import stage as loop
 from ._problem.data import Data
-from ._problem.widening import with_64_bits
+from ._runtime import xp
 from ._runtime.routes import Route, routed
 from ._settings import Settings, WarmStart
 from ._solution import RUNNING, Solution, blank
 from ._start import sweeps
 
-# One program reserves memory for all its stages, and the finish needs twice the loop's. Beyond this
-# many variables, only a caller that runs the stages itself has it.
-MAX_COMPILED_FINISH = 1000
 
-run_loop, run_finish = (with_64_bits(routed(stage.run)) for stage in (loop, finish))
+def solve(data: Data, settings: Settings) -> Solution:
+    return _solve(data, settings, pure_xla=settings.method.pure_xla)
 
 
-@with_64_bits
 @routed
-def solve(route: Route, data: Data, settings: Settings) -> Solution:
-    if not (route.native and sweeps.cover(data, settings)):
-        rest = route.one_at_a_time(functools.partial(_loop_and_finish, route))
-        return rest(data, settings, settings.init, jnp.int32(0))
+def _solve(route: Route, data: Data, settings: Settings) -> Solution:
+    def after_sweeps(data: Data, settings: Settings, swept: sweeps.Swept) -> Solution:
+        sweeps.replay(data, settings, swept)
+        found, start = swept.solution, WarmStart.of(swept.solution, swept.usable)
+        unfinished = functools.partial(_go_on, route, data, settings, start, found)
+        return xp.cond(found.status == RUNNING, unfinished, lambda: found)
 
-    def go_on(data: Data, settings: Settings, swept: Solution, history: Array) -> Solution:
-        if settings.callback is not None:
-            sweeps.replay(history, swept.iterations, settings.callback)
-        return lax.cond(
-            swept.status == RUNNING,
-            lambda: _loop_and_finish(route, data, settings, WarmStart.of(swept), swept.iterations),
-            lambda: swept,
-        )
-
-    swept = sweeps.trace(data, settings)
-    return route.one_at_a_time(go_on)(data, settings._replace(init=None), *swept)
+    if route.native and sweeps.cover(data, settings):
+        swept = sweeps.run(data, settings)
+        return route.one_at_a_time(after_sweeps)(data, settings._replace(init=None), swept)
+    return route.one_at_a_time(functools.partial(_go_on, route))(data, settings, settings.init)
 
 
-def _loop_and_finish(
-    route: Route, data: Data, settings: Settings, start: WarmStart | None, done: Array
+class _Round(NamedTuple):
+    before: Solution
+    usable: Any  # whether that has a point to start from
+    first: Any
+
+
+def _go_on(
+    route: Route,
+    data: Data,
+    settings: Settings,
+    start: WarmStart | None,
+    swept: Solution | None = None,
 ) -> Solution:
     """The loop; the finish, if the loop gives way; and the loop again, if that fails."""
-    if data.n > MAX_COMPILED_FINISH or not finish.cover(data, settings):
+    if (bundles := _blocks.plan(data, settings)) is not None:
+        return _blocks.solve(solve, data, settings._replace(init=start), bundles, swept)
+    done = np.int32(0) if swept is None else swept.iterations
+    if not finish.cover(data, settings):
         return loop.run(route, data, settings, start, done, None)
 
-    def one_round(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        before, first = carry
-        now = loop.run(route, data, settings, WarmStart.of(before), before.iterations, first)
-        finished = lax.cond(
-            now.status == RUNNING, lambda: finish.run(route, data, settings, now), lambda: now
-        )
-        return finished, jnp.bool(False)
+    def one_round(old: _Round) -> _Round:
+        start = WarmStart.of(old.before, old.usable)
+        now = loop.run(route, data, settings, start, old.before.iterations, old.first)
+        unfinished = functools.partial(finish.run, route, data, settings, now)
+        return _Round(xp.cond(now.status == RUNNING, unfinished, lambda: now), np.True_, np.False_)
 
-    zeros = blank(jnp, data.n, data.m, data.C.dtype)
-    y, W, X = start or WarmStart(zeros.y, zeros.W + jnp.nan, zeros.precision)
-    before = dataclasses.replace(
-        zeros, precision=X, y=y, W=W, iterations=done, status=jnp.int32(RUNNING)
-    )
-    return lax.while_loop(lambda c: c[0].status == RUNNING, one_round, (before, jnp.bool(True)))[0]
+    zeros = blank(data.C, data.m)
+    y, W, X, usable = start or WarmStart.of(zeros, np.False_)
+    status: Any = np.int32(RUNNING)
+    before = dataclasses.replace(zeros, precision=X, y=y, W=W, iterations=done, status=status)
+    first = _Round(before, usable, np.True_)
+    return xp.while_loop(lambda this: this.before.status == RUNNING, one_round, first).before

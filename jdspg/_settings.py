@@ -2,20 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ._options import DSPG, Derivative, Tuned
 from ._solution import Solution
 
 
 class WarmStart(NamedTuple):
-    """What a solve takes from an earlier one. NaN in W means a cold start."""
+    """What a solve takes from an earlier one. It starts cold unless that is usable and finite."""
 
     y: Any
     W: Any
     precision: Any
+    usable: Any
 
     @classmethod
-    def of(cls, solution: Solution) -> "WarmStart":
-        return cls(solution.y, solution.W, solution.precision)
+    def of(cls, solution: Solution, usable: Any = np.True_) -> "WarmStart":
+        return cls(solution.y, solution.W, solution.precision, usable)
 
 
 class Settings(NamedTuple):
@@ -28,9 +31,8 @@ class Settings(NamedTuple):
     derivative_aim: Any  # becomes `aim` when the solve is differentiated
     callback: Any = None
     aim: Any = None  # a tighter tolerance to go on to, if it can be reached
-    patient: Any = False  # a caller that fits once would rather sweep on than compile the loop
     interrupt: Any = None  # see `_runtime/interrupts.py`
-    valid: Any = True  # False if a traced argument has a bad value
+    valid: Any = np.True_  # False if an argument that could not be refused has a bad value
 
     @property
     def goal(self) -> Any:

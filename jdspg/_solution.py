@@ -2,16 +2,15 @@
 
 import dataclasses
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import namespace
 from ._linalg import dense
-from ._runtime import host
+from ._runtime import host, xp
 
 # The status of a solve that the next stage has yet to finish. Users never see it.
 RUNNING = -1
@@ -41,9 +40,9 @@ def has_matrix(status: Array) -> Array:
 
 def first_of(*cases: tuple[Array, int]) -> Array:
     """The status of the first case that holds, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
+    status: Any = np.int32(RUNNING)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, int(value), status)
+        status = xp.where(condition, np.int32(value), status)
     return status
 
 
@@ -103,7 +102,7 @@ class Solution:
     @property
     def covariance(self) -> Array:
         """The inverse of `precision`, computed on each access."""
-        return self._derived(dense.inverse_now, dense.inverse)
+        return self._derived(dense.inverse, dense.inverse)
 
     @property
     def partial_correlation(self) -> Array:
@@ -112,8 +111,9 @@ class Solution:
 
     def _derived(self, in_numpy: Any, in_jax: Any) -> Array:
         if not host.is_home(self.precision):
-            return in_jax(self.precision)
-        return host.to_jax(in_numpy(np.asarray(self.precision)), self.precision)
+            return in_jax(jax.numpy.asarray(self.precision))
+        with np.errstate(all="ignore"):
+            return host.to_jax(in_numpy(np.asarray(self.precision)), self.precision)
 
 
 def with_labels(solution: Solution, labels: tuple | None) -> Solution:
@@ -123,16 +123,18 @@ def with_labels(solution: Solution, labels: tuple | None) -> Solution:
     return solution
 
 
-def blank(xp: Any, n: int, m: int, dtype: np.dtype, *leading: int) -> Solution:
-    """Zeros in the shapes of solutions with n variables and m constraints."""
-    reals = (xp.zeros(leading + shape, dtype) for shape in ((n, n), (m,), (n, n), *[()] * 4))
-    return Solution(*reals, *(xp.zeros(leading, np.int32) for _ in range(2)))
+def blank(C: Any, m: int, *leading: int) -> Solution:
+    """Zeros in the shapes of solutions for this C and m constraints, in its kind of array."""
+    zeros: Any = jax.numpy.zeros if xp.is_jax(C) else functools.partial(host.aligned, np.zeros)
+    reals = (zeros(leading + shape, C.dtype) for shape in (C.shape, (m,), C.shape, *[()] * 4))
+    counts = (zeros(leading, np.dtype(np.int32)) for _ in range(2))
+    return Solution(*(part[()] for part in (*reals, *counts)))
 
 
 def partial_correlation(precision: Any) -> Any:
-    xp, (X, valid) = namespace(precision), dense.identity_if_nan(precision)
+    X, valid = dense.identity_if_nan(precision)
     d = 1 / xp.sqrt(xp.diagonal(X, axis1=-2, axis2=-1))
-    diagonal = xp.broadcast_to(xp.eye(X.shape[-1], dtype=bool), X.shape)
+    diagonal = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=bool), X.shape)
     correlation = -X * (d[..., :, None] * d[..., None, :])
     return xp.where(valid, xp.where(diagonal, 1, correlation), np.nan)
 

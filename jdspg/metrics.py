@@ -16,7 +16,7 @@ from jax import Array
 
 from ._arrays import float_dtype, shaped_array
 from ._linalg import dense
-from ._linalg.plain import matmul
+from ._linalg.routines import matmul
 from ._tables import labels
 
 __all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]

@@ -15,22 +15,11 @@ from jdspg import Constraints, Status
 from .problems import edges, lag
 from .references import relative_error, slope
 
-pytestmark = [pytest.mark.finish, pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
 
 N = 40
 C = stiff.autoregressive(N, 0.999, 2 * N)
 TOEPLITZ = stiff.toeplitz(C, 0.001)
-ROWS, TERMS = 1200, 2400
-
-
-def padded(problem):
-    """With empty rows and terms, so that all share one compilation."""
-    *terms, b = problem.rows
-    rows = stiff.Triplets(
-        *(np.pad(part, (0, TERMS - len(part))) for part in terms), np.pad(b, (0, ROWS - len(b)))
-    )
-    zeros = np.zeros((N, N), bool) if problem.zeros is None else problem.zeros
-    return problem._replace(rows=rows, zeros=zeros)
 
 
 def assert_solved(problem, solution, tol=1e-8):
@@ -53,7 +42,6 @@ def assert_solved(problem, solution, tol=1e-8):
     ],
 )
 def test_each_family_converges(problem):
-    problem = padded(problem)
     assert_solved(problem, problem.solve())
 
 
@@ -87,7 +75,7 @@ def test_how_ties_are_written_hardly_matters():
     star = stiff.ties(i, j, 0 * i, j - i)
     rescaled = star._replace(values=star.values * 10.0 ** (star.k % 13 - 6))
     solutions = [
-        padded(chain._replace(rows=rows)).solve()
+        (chain._replace(rows=rows)).solve()
         for rows in (chain.rows, star, rescaled, stiff.ties(i[a], j[a], i[b], j[b]))
     ]
     for solution in solutions:
@@ -97,9 +85,9 @@ def test_how_ties_are_written_hardly_matters():
 
 
 def test_ties_to_zeros_are_exact():
-    banded = padded(stiff.toeplitz(stiff.autoregressive(N, 0.3, N), 0.1, band=3))
+    banded = stiff.toeplitz(stiff.autoregressive(N, 0.3, N), 0.1, band=3)
     assert edges(banded.solve().precision) == N - 1
-    X = np.asarray(padded(TOEPLITZ).solve().precision)
+    X = np.asarray((TOEPLITZ).solve().precision)
     assert_array_equal(X != 0, (X[0] != 0)[lag(N)])
     assert 0 < np.count_nonzero(X[0]) < N
 
@@ -139,7 +127,7 @@ def test_pure_xla_with_a_callback():
 
 
 def test_an_unfinished_solve_shows_no_false_bound():
-    problem = padded(stiff.completion(N, 0.9995, 200))
+    problem = stiff.completion(N, 0.9995, 200)
     optimum = problem.solve()
     for max_iter in (0, 3, 60, int(optimum.iterations) - 8, int(optimum.iterations) - 1):
         solution = problem.solve(max_iter=max_iter)
@@ -150,10 +138,11 @@ def test_an_unfinished_solve_shows_no_false_bound():
     assert problem.solve(max_iter=3).gap == np.inf
 
 
-def test_an_eager_call_compiles_the_finish_only_if_it_needs_it(compilations):
-    rows = stiff.ties(*np.array([[0], [1], [1], [2]]))
-    assert stiff.Problem(C[:7, :7], 0.3, rows=rows).solve().converged
-    assert len(compilations) == 1
+def test_it_can_be_left_out():
+    problem = stiff.refit(stiff.autoregressive(N, 0.99, 5), 3)
+    steps = problem.solve().iterations
+    without = problem.solve(method=jdspg.Tuned(finish=False), max_iter=steps + 100)
+    assert without.status == Status.MAX_ITER
 
 
 @pytest.mark.parametrize(("r", "count", "rho"), [(0, 5, 1e-4), (0.999, 200, 1e-3)])

@@ -41,7 +41,8 @@ MATRICES = {"small": blocks(9), "split": blocks(150, 70, 2, 1), "large": blocks(
 def matrix_operations(layout, Z, V):
     z, v, d = layout.pack(Z), layout.pack(V), jnp.cos(jnp.arange(len(Z), dtype=Z.dtype))
     logdet, inverse = layout.invert(z / 4, 3 * z / 4)
-    values, vectors = layout.eigh(V[:40, :40] + V[:40, :40].T)
+    values, basis = layout.eigenpairs(v)
+    relative, *bases = layout.pencil(v, z)
     return {
         "pack": layout.unpack(layout.pack(V, d)),
         "unpack": layout.unpack(v, d, jnp.where(Z == 0, V, 0)),
@@ -60,7 +61,9 @@ def matrix_operations(layout, Z, V):
         ],
         "squared_residual": layout.squared_residual(z, v),
         "smallest_eigenvalue": layout.smallest_eigenvalue(v, z),
-        "eigh": [values, vectors**3 @ vectors.T],
+        "eigenpairs": jnp.sort(values),
+        "pencil": [layout.unpack(layout.compose(B, jnp.cos(relative / 9))) for B in bases],
+        "compose": layout.unpack(layout.compose(basis, abs(values))),
     }
 
 
@@ -84,6 +87,7 @@ def passes(layout, Z, V):
     direction = lbfgs.forward(problem, history, metric, Point(y, mixed), q, weights, 0.7 * one)
     results = {
         "stationarity": dual.stationarity(problem, W, X),
+        "moved": dual.moved(problem, W, 0.7 * one, v.astype(dtype)),
         "divide": [metric * (X != 0).astype(dtype), mixed],
         "secant": tuned.secant(problem, (W, X), (v, X * X), dtype),
         "backward": [q, weights],
@@ -120,7 +124,10 @@ def assert_routes_agree(function, name, dtype, tolerance):
 def test_each_matrix_operation_agrees(name, dtype, tolerance):
     fast, Z = assert_routes_agree(matrix_operations, name, dtype, tolerance)
     assert_allclose(fast["invert"][1], np.linalg.inv(Z), atol=tolerance * 10)
-    assert set(fast) | {"split", "leading_space", "precondition"} == Layout.__abstractmethods__
+    assert set(fast) | {"whole", "split", "leading_space", "precondition"} == {
+        *Layout.__abstractmethods__,
+        "zeros_like",
+    }
 
 
 @pytest.mark.parametrize("name", ["small", "large"])

@@ -12,8 +12,8 @@ from scipy.sparse import csgraph
 
 import jdspg
 from benchmarks.problems import planted
-from jdspg import Signed, Status, covariance, plot, solve_sparse
-from jdspg._entry import blocks, memory
+from jdspg import Signed, Status, _blocks, covariance, plot, solve_sparse
+from jdspg._entry import memory
 from jdspg._sparse import screening
 from jdspg._start import sweeps
 
@@ -138,21 +138,21 @@ def test_bad_input(samples, rho, options, message):
         jax.jit(lambda rho: solve_sparse(SAMPLES, rho))(1.0)
 
 
-def test_blocks_that_need_the_loop_share_its_compilations(compilations, monkeypatch):
+def test_blocks_that_need_the_loop(compilations, monkeypatch):
     monkeypatch.setattr(sweeps, "MAX_SWEEPS", 1)
     samples = planted(1600, 60, largest=100)
     C, history = covariance(samples, standardize=True), []
     found = solve_sparse(samples, 0.6, standardize=True)
     assert len(np.unique(np.bincount(found.components))) > 10
     assert_equal_to_solve(found, C, 0.6)
-    assert len(compilations) <= 3
     solution = jdspg.solve(C, 0.6, callback=history.append)
     assert_certified(solution, C, 0.6, diagonal=True)
     assert [step.iteration for step in history] == list(range(1, solution.iterations + 1))
+    assert not compilations
 
 
 def test_the_guard_knows_of_blocks(monkeypatch):
-    n = 4 * blocks.LEAST_VARIABLES // 3
+    n = 4 * _blocks.LEAST_VARIABLES // 3
     monkeypatch.setattr(memory, "host_capacity", lambda: 5 * 8 * n * n)
     monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 0)
     C = covariance(planted(n, 60, largest=100), standardize=True)

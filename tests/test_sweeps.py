@@ -22,7 +22,8 @@ from .references import assert_all_finish, assert_certified, start_script
 
 
 def swept(C, rho, **keywords):
-    return sweeps.run(*prepare(C, rho, {"penalize_diagonal": False, **keywords}))
+    with np.errstate(all="ignore"):
+        return sweeps.run(*prepare(C, rho, {"penalize_diagonal": False, **keywords})).solution
 
 
 def components(n):
@@ -49,22 +50,22 @@ def test_the_sweeps_alone_certify(n, dtype, kind):
     assert solution.iterations <= 20
 
 
-@pytest.mark.parametrize("n", [2, 11, sweeps.MAX_GUESSED, sweeps.MAX_GUESSED + 1])
+@pytest.mark.parametrize("n", [2, 11, 33])
 @pytest.mark.parametrize("kind", ["scalar", "signed", "zeros"])
 def test_each_item_of_a_stack_is_certified(n, kind):
-    # Two full sets of lanes and part of a third: easy items, hard ones, and one that has no C.
+    # Easy items, hard ones, and one that has no C.
     samples = [chain(200, n, 0.3, k) for k in range(16)] + [chain(40, n, 0.95, k) for k in (0, 1)]
     stack = np.array([3 * cov(one) for one in samples] + [np.full((n, n), np.nan)])
     rho = jdspg.Signed(np.inf, 0.1) if kind == "signed" else 0.1
     zeros = np.triu(noise(n, n, 2) > 0.5, 1) if kind == "zeros" else None
     options = {"zeros": zeros, "mu": 0.5, "penalize_diagonal": kind == "scalar"}
-    fits = sweeps.run_many(*prepare(stack[0], rho, options), stack)
+    data, settings = prepare(stack[0], rho, options)
+    with np.errstate(all="ignore"):
+        fits = sweeps.run(data._replace(C=stack), settings).solution
     for k, C in enumerate(stack[:-1]):
         one = jax.tree.map(lambda part, k=k: part[k], fits)
         assert_certified(one, C, rho, zeros=zeros, mu=0.5, diagonal=kind == "scalar")
     assert fits.status[-1] != Status.CONVERGED
-    assert fits.iterations[:16].any() == (n > sweeps.MAX_GUESSED)
-    assert n == 2 or fits.iterations[16:18].all()
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-12, 1e-16])
@@ -116,7 +117,6 @@ def test_the_loop_goes_on_from_slow_sweeps_and_counts_them():
     assert history[handover].dual_objective >= history[handover - 1].dual_objective - 1e-9
 
 
-@pytest.mark.finish
 def test_eager_jitted_and_batched_calls_agree():
     Cs, rhos = np.stack([BASE, SINGULAR, BASE * np.nan])[:, 1:, 1:], np.array([0.3, 0.02, 0.0])
     solve = functools.partial(fit, zeros=SOME_ZEROS[1:, 1:])
@@ -168,6 +168,7 @@ def test_no_value_crashes_or_hangs_them():
                 spoiled[victim] = np.where(hit | hit.T, bad, leaves[victim])
                 with np.errstate(all="ignore"):
                     result = sweeps.run(*jax.tree.structure((data, settings)).unflatten(spoiled))
+                result = result.solution
                 assert result.iterations <= sweeps.MAX_SWEEPS
                 assert result.status in (RUNNING, Status.CONVERGED)
 

@@ -1,11 +1,12 @@
 """Proofs that a problem has no solution, read off iterates that run away."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
+from .._runtime import xp
 from . import separation
 
 # Constraints that allow only matrices with lambda_min / trace below this admit no definite X.
@@ -33,10 +34,10 @@ def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
     """
     layout, (y, W) = problem.layout, iterate.point
     bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
-    K = jnp.sqrt(layout.dot(bounded, bounded)) + problem.resolution * jnp.sum(abs(y))
-    gain, rounding = jnp.sum(problem.b * y), 8 * problem.resolution * jnp.sum(abs(problem.b * y))
-    loss = jnp.where(gain + rounding < 0, -gain / problem.size, 0)
-    trace = jnp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
+    K = xp.sqrt(layout.dot(bounded, bounded)) + problem.resolution * xp.sum(abs(y))
+    gain, rounding = xp.sum(problem.b * y), 8 * problem.resolution * xp.sum(abs(problem.b * y))
+    loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
+    trace = xp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
     return (gain - rounding) / (K * problem.size), trace / (K + loss)
 
 
@@ -46,27 +47,27 @@ def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
     Once `stalled`, the evidence of singularity can grow no further, and less of it is asked for.
     """
     if problem.rows is None:
-        return jnp.bool(False)
+        return np.False_
     size, condition = _growth(problem, iterate)
-    return (size > _vast(problem)) | (condition > jnp.where(stalled, _vast(problem), 1 / SINGULAR))
+    return (size > _vast(problem)) | (condition > xp.where(stalled, _vast(problem), 1 / SINGULAR))
 
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     """Search near y for a semidefinite U - A'y with b'y > 0 and U where the box is endless."""
     (y, W), size = iterate.point, problem.size
     cone = problem.penalty.recession()
-    homogeneous = problem._replace(C=jnp.zeros_like(W), penalty=cone)
-    scale = size / jnp.sum(problem.b * y)
+    homogeneous = problem._replace(C=xp.zeros_like(W), penalty=cone)
+    scale = size / xp.sum(problem.b * y)
     start = Point(scale * y, cone.project(scale * (problem.C + W)))
 
     def proves(point: Point, D: Array) -> Array:
-        K = jnp.sqrt(problem.layout.dot(D, D)) + problem.resolution * jnp.sum(abs(point.y))
-        return jnp.sum(problem.b * point.y) > _vast(problem) * K * size
+        K = xp.sqrt(problem.layout.dot(D, D)) + problem.resolution * xp.sum(abs(point.y))
+        return xp.sum(problem.b * point.y) > _vast(problem) * K * size
 
-    return lax.cond(
+    return xp.cond(
         (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
         lambda: separation.search(homogeneous, start, True, steps, proves),
-        lambda: jnp.bool(False),
+        lambda: np.False_,
     )
 
 
@@ -78,17 +79,17 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
     a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
     """
     layout, slope = problem.layout, problem.penalty.slope(D)
-    forbidden = jnp.isinf(slope)
+    forbidden = xp.isinf(slope)
     cost, magnitude, drift = layout.dots(
         D,
-        problem.C + jnp.where(forbidden, 0, slope),
-        abs(problem.C) * jnp.sign(D),
-        jnp.where(forbidden, D, 0),
+        problem.C + xp.where(forbidden, 0, slope),
+        abs(problem.C) * xp.sign(D),
+        xp.where(forbidden, D, 0),
     )
     trace = layout.sum(layout.diag(D))
-    drift = jnp.sqrt(drift)
+    drift = xp.sqrt(drift)
     if problem.rows is not None:
-        drift += jnp.max(abs(problem.rows.apply(D)))
+        drift += xp.max(abs(problem.rows.apply(D)))
     strict = (
         cost
         + 8 * problem.resolution * magnitude
@@ -100,21 +101,21 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
 
 def no_margin(problem: Problem, margin: Array, converging: Array) -> Array:
     """Whether so low a bound on the smallest eigenvalue of every feasible Z rules them all out."""
-    bound = jnp.where(converging, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
+    bound = xp.where(converging, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
     # A penalty too small for this dtype to resolve may well bound the problem.
     reach = problem.penalty.reach(-problem.C)
-    faint = problem.layout.total(jnp.where(reach < problem.resolution**0.5, reach, 0)) > 0
+    faint = problem.layout.total(xp.where(reach < problem.resolution**0.5, reach, 0)) > 0
     return (margin < bound) & ~faint
 
 
 def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array:
     """Search for a direction of strict descent that keeps the constraints."""
-    beyond_reach = BEYOND_REACH * (1 + jnp.sum(abs(point.y)))
-    vast = jnp.where(iterations > LONG_SEARCH, beyond_reach, _vast(problem))
+    beyond_reach = BEYOND_REACH * (1 + xp.sum(abs(point.y)))
+    vast = xp.where(iterations > LONG_SEARCH, beyond_reach, _vast(problem))
 
     def proves(_: Point, D: Array) -> Array:
         strict, cost, _drift = descent(problem, D, vast)
         return strict & (cost < -(problem.resolution**0.5))
 
-    steps = jnp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
+    steps = xp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
     return separation.search(problem, point, False, steps, proves)

@@ -7,14 +7,15 @@ For Z = C + W - A'y and any definite X, the gap splits into three parts:
 The second is a sum of non-negative terms and the third is tiny, so only the first can cancel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Problem, point_as_returned, precision_as_returned
+from .._runtime import xp
 from .primal import sparse_primal
 
 # Shares of X's off-diagonal part to keep, tried in turn if zeroing entries left it indefinite.
@@ -23,36 +24,62 @@ SHRINKAGE = (1.0, 0.999, 0.98, 0.8, 0.5, 0.0)
 DOUBTFUL_NOISE = 0.1
 # A gap must survive recomputation from the definitions in float64, to this much per variable.
 REPRODUCIBLE_GAP = 1e-8
-FLOAT64_EPS = float(jnp.finfo(jnp.float64).eps)
+FLOAT64_EPS = float(np.finfo(np.float64).eps)
 
 
 class Certificate(NamedTuple):
-    X: Array
+    X: Any
     objective: Array
     gap: Array
     bound: Array  # on the size of each part of the gap together, rounding included
-    residual: Array  # A(X) - b
+    residual: Any  # A(X) - b
     violation: Array  # the largest relative residual that rounding does not explain
+    shortfall: Array  # the least `tol` that it proves
 
-    def shortfall(self, problem: Problem) -> Array:
-        """The least `tol` that it proves."""
-        least = jnp.maximum(self.bound / problem.n, self.violation)
-        return jnp.where(jnp.isnan(least), jnp.inf, least)
+    def proves(self, tol: Array | float) -> Array:
+        """The rule for `CONVERGED`, whichever stage found the point."""
+        return self.shortfall <= tol
 
-    def proves(self, problem: Problem, tol: Array | float) -> Array:
-        return (self.bound <= tol * problem.n) & (self.violation <= tol)
+
+class Parts(NamedTuple):
+    """What a stage measures at X and a dual point, over mu. The sweeps have the first four."""
+
+    objective: Array
+    divergence: Array  # Tr(Z X) - logdet(Z X) - n
+    squared_residual: Array  # Tr((Z X - I)^2); infinite where the divergence is accurate enough
+    sensitivity: Array  # as in `Iterate`
+    slack: Any = 0.0  # the second part of the gap
+    drift: Any = 0.0  # the third
+    violation: Any = 0.0
+
+
+def conclude(parts: Parts, n: int, X: Any = None, residual: Any = None) -> Certificate:
+    """Allow for the rounding of the arithmetic that measured the parts.
+
+    The divergence subtracts numbers of size n. With the eigenvalues e of Z X - I it is also
+    sum(e - log(1 + e)), which for r^2 = sum(e^2) < 1 lies between r - log(1 + r) and
+    -r - log(1 - r). Rounding enters that only through its square.
+    """
+    noise = float(np.finfo(parts.sensitivity.dtype).eps) * parts.sensitivity
+    r, loose = xp.sqrt(abs(parts.squared_residual)), parts.divergence + 8 * noise
+    low, high = xp.maximum(r - noise, 0), xp.minimum(r + noise, 1)
+    lower, upper = low**2 / (2 * (1 + low)), high**2 / (2 * (1 - high))
+    divergence = xp.where(r < np.inf, xp.clip(parts.divergence, lower, upper), parts.divergence)
+    bound = xp.where(r < 0.1, upper, xp.minimum(loose, upper)) + parts.slack + abs(parts.drift)
+    irreproducible = FLOAT64_EPS * parts.sensitivity
+    bound = xp.maximum(bound, xp.where(irreproducible > REPRODUCIBLE_GAP * n, irreproducible, 0))
+    least = xp.maximum(bound / n, parts.violation)
+    gap, shortfall = (
+        divergence + parts.slack + parts.drift,
+        xp.where(xp.isnan(least), np.inf, least),
+    )
+    return Certificate(X, parts.objective, gap, bound, residual, parts.violation, shortfall)
 
 
 def blank(problem: Problem) -> Certificate:
-    unknown = jnp.full_like(problem.mu, jnp.inf)
-    return Certificate(
-        problem.layout.zeros_like(problem.C),
-        unknown,
-        unknown,
-        unknown,
-        jnp.zeros_like(problem.b),
-        unknown,
-    )
+    unknown = problem.mu.dtype.type(np.inf)
+    X, residual = problem.layout.zeros_like(problem.C), xp.zeros_like(problem.b)
+    return Certificate(X, unknown, unknown, unknown, residual, unknown, unknown)
 
 
 def certify(
@@ -71,17 +98,20 @@ def certify(
     slope = problem.penalty.slope(X)
     cost, slack = layout.dots(X, problem.C + slope, slope - W)
     residual = -dual.gradient(problem, X).y
-    rounding = 8 * problem.resolution * jnp.sum(layout.diag(X))
-    violation = jnp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
+    rounding = 8 * problem.resolution * xp.sum(layout.diag(X))
+    violation = xp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
 
-    divergence, bound = _divergence(problem, iterate, X, logdet, tol)
-    drift = jnp.sum(y * residual)
-    irreproducible = FLOAT64_EPS * iterate.sensitivity
-    bound = jnp.maximum(
-        bound + slack + abs(drift),
-        jnp.where(irreproducible > REPRODUCIBLE_GAP * problem.n, irreproducible, 0),
+    Z = dual.slack_matrix(problem, point)
+    divergence = layout.dot(Z, X) - problem.n - (layout.logdet(Z) + logdet)
+    too_coarse = 80 * problem.eps * iterate.sensitivity > tol * problem.n
+    squared = xp.cond(
+        too_coarse & xp.isfinite(divergence),
+        lambda: layout.squared_residual(Z, X),
+        lambda: X.dtype.type(np.inf),
     )
-    return Certificate(X, cost - logdet, divergence + slack + drift, bound, residual, violation)
+    drift = xp.sum(y * residual)
+    parts = Parts(cost - logdet, divergence, squared, iterate.sensitivity, slack, drift, violation)
+    return conclude(parts, problem.n, X, residual)
 
 
 class _Repair(NamedTuple):
@@ -94,43 +124,18 @@ def _make_definite(
     problem: Problem, X: Array, iterate: Iterate, repair: Array | bool
 ) -> tuple[Array, Array]:
     """X if it is definite, or else a blend with the diagonal of inv(Z); and its logdet."""
-    layout, shares = problem.layout, jnp.asarray(SHRINKAGE, X.dtype)
-    start = (problem.eps * iterate.sensitivity > DOUBTFUL_NOISE).astype(jnp.int32)
+    layout, shares = problem.layout, np.array(SHRINKAGE, X.dtype)
+    start = (problem.eps * iterate.sensitivity > DOUBTFUL_NOISE).astype(np.int32)
 
     def attempt(old: _Repair) -> _Repair:
-        share = lax.dynamic_index_in_dim(shares, old.place, keepdims=False)
-        blend = share * X + jnp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
+        share = xp.item(shares, old.place)
+        blend = share * X + xp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
         blend = precision_as_returned(problem, blend)
         return _Repair(blend, layout.logdet(blend), old.place + 1)
 
     def unfinished(now: _Repair) -> Array:
-        return (now.place == start) | (repair & jnp.isinf(now.logdet) & (now.place < len(shares)))
+        return (now.place == start) | (repair & xp.isinf(now.logdet) & (now.place < len(shares)))
 
-    first = _Repair(layout.zeros_like(X), jnp.zeros_like(problem.mu), start)
-    last = lax.while_loop(unfinished, attempt, first)
+    first = _Repair(layout.placeholder(X), xp.zeros_like(problem.mu), start)
+    last = xp.while_loop(unfinished, attempt, first)
     return last.X, last.logdet
-
-
-def _divergence(
-    problem: Problem, iterate: Iterate, X: Array, logdet: Array, tol: Array
-) -> tuple[Array, Array]:
-    """Tr(Z X) - logdet(Z X) - n, and an upper bound on it that allows for rounding.
-
-    The direct formula subtracts numbers of size n. Where that is too coarse for `tol`, use the
-    eigenvalues e of Z X - I: the quantity is sum(e - log(1 + e)), which for r^2 = sum(e^2) < 1 lies
-    between r - log(1 + r) and -r - log(1 - r). Rounding enters that only through its square.
-    """
-    layout = problem.layout
-    Z = dual.slack_matrix(problem, iterate.point)
-    direct = layout.dot(Z, X) - problem.n - (layout.logdet(Z) + logdet)
-    noise = problem.eps * iterate.sensitivity
-    loose = direct + 8 * noise
-
-    def refine() -> tuple[Array, Array]:
-        r = jnp.sqrt(abs(layout.squared_residual(Z, X)))
-        low, high = jnp.maximum(r - noise, 0), jnp.minimum(r + noise, 1)
-        lower, upper = low**2 / (2 * (1 + low)), high**2 / (2 * (1 - high))
-        return jnp.clip(direct, lower, upper), jnp.where(r < 0.1, upper, jnp.minimum(loose, upper))
-
-    too_coarse = (80 * noise > tol * problem.n) & jnp.isfinite(direct)
-    return lax.cond(too_coarse, refine, lambda: (direct, loose))

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._problem import dual, gram
 from .._problem.dual import Iterate
 from .._problem.rows import Rows
 from .._problem.scaled import Problem
+from .._runtime import xp
 
 MAX_CORRECTION_STEPS = 200
 # A correction is good only to a share of its own size, so it leaves specks where the constraints
@@ -25,19 +26,19 @@ def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) ->
     that are that many times smaller.
     """
     root = dual.root(problem, iterate.X)
-    reach = 1 if leniency is None else jnp.maximum(leniency, 1)
+    reach = 1 if leniency is None else xp.maximum(leniency, 1)
     support = problem.penalty.binds(iterate.point.W, reach * iterate.X / root**2)
-    X = jnp.where(support | problem.layout.on_diagonal, iterate.X, 0)
+    X = xp.where(support | problem.layout.on_diagonal, iterate.X, 0)
     if problem.rows is None:
         return X
-    weight = jnp.where((X != 0) | problem.penalty.absent, root, 0)
+    weight = xp.where((X != 0) | problem.penalty.absent, root, 0)
     rows = problem.rows.weighted(weight)
     exact = gram.cheap(rows)
 
     def inverse(v: Array) -> Array:
         if leniency is None:
             return exact(v)
-        return lax.cond(leniency < 1, lambda: exact(v), lambda: v / jnp.max(root) ** 2)
+        return xp.cond(leniency < 1, lambda: exact(v), lambda: v / xp.max(root) ** 2)
 
     # A row of unit weighted norm cannot be met more closely than this.
     floor = problem.eps**2 / 16
@@ -45,8 +46,8 @@ def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) ->
     def correct(_: Array, X: Array) -> Array:
         return X + weight * _least_change(rows, inverse, dual.gradient(problem, X).y, floor)
 
-    X = lax.fori_loop(jnp.int32(0), jnp.int32(CORRECTIONS), correct, X)
-    return jnp.where(abs(X) <= 8 * problem.resolution * root, 0, X)
+    X = xp.fori_loop(CORRECTIONS, correct, X)
+    return xp.where(abs(X) <= 8 * problem.resolution * root, 0, X)
 
 
 class _Descent(NamedTuple):
@@ -63,7 +64,7 @@ def _least_change(
 ) -> Array:
     """The smallest V with A(V) = target, by CGLS, which is safe on dependent and empty rows."""
     eps, weighted = rows.resolution, inverse(target)
-    enough = jnp.maximum(eps * jnp.sum(target * weighted), floor)
+    enough = xp.maximum(eps * xp.sum(target * weighted), floor)
 
     def step(old: _Descent) -> _Descent:
         steepest = rows.adjoint(old.weighted)
@@ -71,7 +72,7 @@ def _least_change(
         direction = steepest + size / old.size * old.direction
         image = rows.apply(direction)
         pull = inverse(image)
-        length = jnp.where(size > 0, jnp.sum(old.residual * pull) / jnp.sum(image * pull), 0)
+        length = xp.where(size > 0, xp.sum(old.residual * pull) / xp.sum(image * pull), 0)
         residual, weighted = old.residual - length * image, old.weighted - length * pull
         return _Descent(
             old.V + length * direction, residual, weighted, direction, size, old.steps + 1
@@ -80,6 +81,6 @@ def _least_change(
     def unfinished(now: _Descent) -> Array:
         return (now.size > enough) & (now.steps < MAX_CORRECTION_STEPS)
 
-    zero = jnp.zeros_like(rows.gain)
-    first = _Descent(zero, target, weighted, zero, jnp.array(jnp.inf, target.dtype), jnp.int32(0))
-    return jnp.nan_to_num(lax.while_loop(unfinished, step, first).V, posinf=0, neginf=0)
+    zero = xp.zeros_like(rows.gain)
+    first = _Descent(zero, target, weighted, zero, target.dtype.type(np.inf), np.int32(0))
+    return xp.nan_to_num(xp.while_loop(unfinished, step, first).V, posinf=0, neginf=0)

@@ -1,12 +1,13 @@
 """What users see of a certificate, in their own units."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linalg.dense import diagonal
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, to_user_point, to_user_precision
+from .._runtime import xp
 from .._solution import Progress, Solution, Status, has_matrix
 from .gap import Certificate
 
@@ -15,9 +16,9 @@ def _gap(problem: Problem, proof: Certificate, tol: Array, converged: Array | bo
     """Infinite if X misses the constraints: its objective then says nothing of the optimum."""
     if problem.rows is None:
         return problem.mu * proof.gap
-    slack = jnp.maximum(tol, 1e4 * problem.eps)
+    slack = xp.maximum(tol, 1e4 * problem.eps)
     holds = (proof.violation <= slack) & (proof.gap >= -slack * problem.n)
-    return jnp.where(holds | converged, problem.mu * proof.gap, jnp.inf)
+    return xp.where(holds | converged, problem.mu * proof.gap, np.inf)
 
 
 def progress(
@@ -29,9 +30,9 @@ def progress(
     tol: Array,
 ) -> Progress:
     values = (
-        jnp.where(feasible, problem.to_user_value(proof.objective), jnp.inf),
-        jnp.where(feasible, problem.to_user_value(iterate.value), -jnp.inf),
-        jnp.where(feasible, _gap(problem, proof, tol, False), jnp.inf),
+        xp.where(feasible, problem.to_user_value(proof.objective), np.inf),
+        xp.where(feasible, problem.to_user_value(iterate.value), -np.inf),
+        xp.where(feasible, _gap(problem, proof, tol, False), np.inf),
     )
     return Progress(iterations, *(value.astype(problem.user_dtype) for value in values))
 
@@ -54,11 +55,11 @@ def solution(
 
     # X can be finite in the stages' units and overflow in the user's.
     held = diagonal(precision).astype(problem.user_dtype).astype(precision.dtype)
-    lost = ~jnp.isfinite(problem.layout.sum(jnp.log(held))) & has_matrix(status)
-    status = jnp.where(lost, Status.INVALID_INPUT.value, status)
+    lost = ~xp.isfinite(problem.layout.sum(xp.log(held))) & has_matrix(status)
+    status = xp.where(lost, Status.INVALID_INPUT.value, status)
 
     def shown(value: Array) -> Array:
-        return jnp.where(has_matrix(status), value, jnp.nan)
+        return xp.where(has_matrix(status), value, np.nan)
 
     return Solution(
         precision=shown(precision),
@@ -67,7 +68,7 @@ def solution(
         objective=shown(objective),
         dual_objective=shown(objective - problem.mu * proof.gap),
         gap=shown(_gap(problem, proof, tol, status == Status.CONVERGED.value)),
-        violation=shown(problem.mu * jnp.max(abs(residual), initial=0)),
+        violation=shown(problem.mu * xp.max(abs(residual), initial=0)),
         iterations=iterations,
         status=status,
     )

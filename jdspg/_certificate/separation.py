@@ -13,13 +13,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from .._linalg.plain import matmul
 from .._problem import dual
 from .._problem.gram import invert
 from .._problem.scaled import Point, Problem
+from .._runtime import xp
 from .._runtime.interrupts import interrupted
 
 POWER_STEPS = 10
@@ -34,6 +34,10 @@ class _State(NamedTuple):
     proved: Array
     steps: Array
     kept: Array  # the variables that have not faded
+
+
+def _norm(v: Array) -> Array:
+    return xp.sqrt(xp.sum(v * v))
 
 
 def search(
@@ -51,34 +55,34 @@ def search(
     layout, rows, b = problem.layout, problem.rows, problem.b
     assert rows is not None
     gram = invert(rows)
-    normal = gram(b) / jnp.sum(b * gram(b)) if hold_b_y else 0
+    normal = gram(b) / xp.sum(b * gram(b)) if hold_b_y else 0
 
     def power_step(_: int, v: Array) -> Array:
-        return gram(rows.apply(rows.adjoint(v / jnp.linalg.norm(v))))
+        return gram(rows.apply(rows.adjoint(v / _norm(v))))
 
     # The gradient's Lipschitz constant is 1 from W, and about 1 from y in the metric of `gram`.
-    v = lax.fori_loop(0, POWER_STEPS, power_step, jnp.cos(jnp.arange(len(b), dtype=b.dtype)))
-    length = 1 / (1 + 1.2 * jnp.fmax(jnp.linalg.norm(v), 1))
+    v = xp.fori_loop(POWER_STEPS, power_step, xp.cos(layout.arrays.arange(len(b), dtype=b.dtype)))
+    length = 1 / (1 + 1.2 * xp.fmax(_norm(v), 1))
 
     def step(state: _State) -> _State:
         previous, ahead, age, _, count, kept = state
-        Z, inside = layout.unpack(dual.slack_matrix(problem, ahead)), kept[:, None] & kept[None, :]
-        values, vectors = layout.eigh(jnp.where(inside, Z, 0))
-        D = matmul(vectors * jnp.maximum(-values, 0)[None, :], vectors.T)
-        size = jnp.diagonal(Z if hold_b_y else D)
-        kept = jnp.where(count == steps // 3, size > FADED * jnp.max(size), kept)
-        D = layout.pack(jnp.where(inside, D, -Z if hold_b_y else 0))
+        Z, inside = dual.slack_matrix(problem, ahead), layout.outer(kept.astype(b.dtype)) > 0
+        values, basis = layout.eigenpairs(xp.where(inside, Z, 0))
+        D = layout.compose(basis, xp.maximum(-values, 0))
+        size = layout.diag(Z if hold_b_y else D)
+        kept = xp.where(count == steps // 3, size > FADED * xp.max(size), kept)
+        D = xp.where(inside, D, -Z if hold_b_y else 0)
         dy = -gram(rows.apply(D))
-        y = ahead.y + length * (dy - normal * jnp.sum(b * dy))
+        y = ahead.y + length * (dy - normal * xp.sum(b * dy))
         new = Point(y, problem.penalty.project(ahead.W + length * D))
         move = dual.difference(new, previous)
         # Momentum restarts when it points uphill.
         uphill = layout.dot(D, dual.linear_part(problem, move)) < 0
-        age = jnp.where(uphill, 0, age + 1)
+        age = xp.where(uphill, 0, age + 1)
         further = jax.tree.map(lambda p, m: p + age / (age + 3) * m, new, move)
-        count = jnp.where(interrupted(problem.interrupt, count), steps, count + 1)
+        count = xp.where(interrupted(problem.interrupt, count), steps, count + 1)
         return _State(new, further, age, proves(ahead, D), count, kept)
 
-    age, everything = jnp.zeros_like(problem.mu), jnp.ones(layout.n, bool)
-    first = _State(point, point, age, jnp.bool(False), jnp.int32(0), everything)
-    return lax.while_loop(lambda state: ~state.proved & (state.steps < steps), step, first).proved
+    age, everything = xp.zeros_like(problem.mu), layout.arrays.ones(layout.n, bool)
+    first = _State(point, point, age, np.False_, np.int32(0), everything)
+    return xp.while_loop(lambda state: ~state.proved & (state.steps < steps), step, first).proved

@@ -1,6 +1,5 @@
 """A and its adjoint, on full matrices."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,8 +16,8 @@ def apply(constraints: Constraints, X: Array) -> Array:
 
 def adjoint(constraints: Constraints, y: Array, n: int) -> Array:
     """The symmetric matrix A'y."""
-    pull_back = jax.vjp(lambda X: apply(constraints, X), jnp.zeros((n, n), y.dtype))[1]
-    return symmetrize(pull_back(y)[0])
+    assert not isinstance(constraints._form, Function)
+    return symmetrize(constraints._form.pull_back(y, n))
 
 
 def fixed_entries(constraints: Constraints, n: int) -> tuple[Array, Array] | None:

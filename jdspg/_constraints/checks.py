@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import cast, is_traced, shaped_array
+from .._runtime import forks, xp
 from .algebra import apply
 from .forms import Dense, Function, Traced, Triplets
 from .public import Constraints
@@ -42,6 +42,7 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
         )
         form = Triplets(k, i, j, cast(form.values, dtype), form.fixes_entries)
     elif isinstance(form, Function):
+        forks.refuse_if_orphaned()
         traced = _trace(form, n, m, dtype)
         if dtype == np.float32:
             with (
@@ -62,12 +63,12 @@ def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:
     return Traced(list(traced.consts), traced.jaxpr)
 
 
-def faults(xp: ModuleType, constraints: Constraints, n: int) -> Iterator[tuple[Any, str]]:
-    """Pairs of a condition and its message. With NumPy as `xp`, traced parts are skipped."""
+def faults(arrays: Any, constraints: Constraints, n: int) -> Iterator[tuple[Any, str]]:
+    """Pairs of a condition and its message. With NumPy as `arrays`, traced parts are skipped."""
     form, m = constraints._form, len(constraints.b)
 
     def visible(part: Any) -> bool:
-        return xp is jnp or not is_traced(part)
+        return arrays is jnp or not is_traced(part)
 
     numbers = {"b": constraints.b}
     if isinstance(form, Dense):
@@ -76,17 +77,20 @@ def faults(xp: ModuleType, constraints: Constraints, n: int) -> Iterator[tuple[A
         numbers["values"] = form.values
         for name, index, end in (("k", form.k, m), ("i", form.i, n), ("j", form.j, n)):
             if visible(index):
-                index = xp.asarray(index)
+                index = arrays.asarray(index)
                 outside = xp.any((index < 0) | (index >= end))
                 yield outside, f"constraints: an index in {name} is out of range [0, {end})"
     elif visible(form):
         message = "constraints: fn must be linear in X and finite; move any constant term into b"
-        with jax.ensure_compile_time_eval() if xp is np else contextlib.nullcontext():
-            nonlinear = ~_is_linear(Constraints(np.zeros(m, constraints.b.dtype), form), n)
-        yield nonlinear, message
+        with jax.ensure_compile_time_eval() if arrays is np else contextlib.nullcontext():
+            linear = _is_linear(Constraints(np.zeros(m, constraints.b.dtype), form), n)
+        yield ~arrays.asarray(linear), message
     for name, array in numbers.items():
         if visible(array):
-            yield ~xp.isfinite(xp.asarray(array)).all(), f"constraints: {name} contains NaN or inf"
+            yield (
+                ~xp.isfinite(arrays.asarray(array)).all(),
+                f"constraints: {name} contains NaN or inf",
+            )
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,13 +1,19 @@
-"""The ways in which A is stored."""
+"""The ways in which A is stored. `apply` is A(X), and `pull_back` a matrix whose symmetric part is
+A'y. Except for `Triplets`, their arguments may have a leading axis.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from .._linalg.routines import matmul
+from .._runtime import xp
 
 
 @jax.tree_util.register_dataclass
@@ -16,7 +22,10 @@ class Dense:
     A: Array
 
     def apply(self, X: Array, m: int) -> Array:
-        return jnp.matmul(self.A.reshape(m, -1), X.ravel(), precision=lax.Precision.HIGHEST)
+        return matmul(self.A.reshape(m, -1), X.reshape(*X.shape[:-2], -1).T).T
+
+    def pull_back(self, y: Array, n: int) -> Array:
+        return matmul(y, self.A.reshape(-1, n * n)).reshape(*y.shape[:-1], n, n)
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +39,11 @@ class Triplets:
     size: int | None = dataclasses.field(default=None, metadata={"static": True})  # n, if known
 
     def apply(self, X: Array, m: int) -> Array:
-        return jax.ops.segment_sum(self.values * X[self.i, self.j], self.k, m)
+        return xp.segment_sum(self.values * xp.of(self, X).asarray(X)[self.i, self.j], self.k, m)
+
+    def pull_back(self, y: Array, n: int) -> Array:
+        terms = self.values * xp.of(self, y).asarray(y)[self.k]
+        return xp.segment_sum(terms, self.i * n + self.j, n * n).reshape(n, n)
 
 
 @jax.tree_util.register_dataclass
@@ -46,10 +59,35 @@ class Traced:
 
     constants: list[Array]
     jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
-    wide: "Traced | None" = (
-        None  # for float32 problems: the function of a float64 X, if it takes one
-    )
+    # For float32 problems: the function of a float64 X, if it takes one.
+    wide: "Traced | None" = None
 
     def apply(self, X: Array, m: int) -> Array:
-        (result,) = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.constants))(X)
-        return jnp.ravel(result).astype(X.dtype)
+        return self._run(_apply, X)
+
+    def pull_back(self, y: Array, n: int) -> Array:
+        return self._run(_pull_back, y)
+
+    def _run(self, function: Callable, argument: Any) -> Any:
+        """Only JAX can evaluate the function, so for NumPy's arrays it is compiled on its own."""
+        if xp.is_jax(self, argument):
+            return function(self, argument)
+        with jax.enable_x64(jax.enable_x64.value or argument.dtype == np.float64):
+            return np.asarray(_compiled(function, self, argument))
+
+
+def _apply(form: Traced, X: Array) -> Array:
+    if X.ndim == 3:
+        return jax.vmap(functools.partial(_apply, form))(X)
+    (result,) = jaxpr_as_fun(ClosedJaxpr(form.jaxpr, form.constants))(X)
+    return jax.numpy.ravel(result).astype(X.dtype)
+
+
+def _pull_back(form: Traced, y: Array) -> Array:
+    origin = jax.numpy.zeros(y.shape[:-1] + form.jaxpr.invars[0].aval.shape, y.dtype)
+    return jax.vjp(functools.partial(_apply, form), origin)[1](y)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable, form: Traced, argument: Array) -> Array:
+    return function(form, argument)

@@ -25,7 +25,7 @@ from jax.flatten_util import ravel_pytree
 from .. import _driver
 from .._constraints import algebra
 from .._linalg import dense
-from .._linalg.plain import matmul
+from .._linalg.routines import matmul
 from .._problem.data import Data
 from .._problem.penalty import Penalty
 from .._settings import Settings
@@ -35,7 +35,7 @@ from . import system
 
 @jax.custom_jvp
 def solve(data: Data, settings: Settings) -> Solution:
-    return _driver.solve(data, settings, pure_xla=settings.method.pure_xla)
+    return _driver.solve(data, settings)
 
 
 @solve.defjvp

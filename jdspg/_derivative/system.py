@@ -28,7 +28,6 @@ MAX_COARSE_INFLATION, COARSE_RESIDUAL = 100.0, 1e-6
 REFIT_INFLATION = 10.0
 
 
-@widening.with_64_bits
 @routed
 def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
     def one(right: Any, X: Array, support: Array, constraints: Any, *rest: Any) -> Any:

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _blocks
 from .._arrays import cast, float_dtype, is_staged, is_traced, real_array, shaped_array
 from .._constraints import checks
 from .._options import DSPG, Derivative, Tuned
 from .._problem.data import Data
 from .._problem.penalty import Penalty
+from .._runtime import host
 from .._settings import Settings, WarmStart
 from .._solution import Solution
 from .._tables import frames, labels
-from . import blocks, faults, memory
+from . import faults, memory, running
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
@@ -89,8 +91,15 @@ def convert(
     )
     faults.refuse(data, settings, names)
     if may_split and refuse and not memory.fits(solving + memory.path_bytes(n, dtype, points)):
-        memory.check(n, dtype, min(solving, blocks.needed_bytes(data, settings)), points)
+        memory.check(n, dtype, min(solving, _bytes_by_blocks(data, settings)), points)
     return data, settings
+
+
+def _bytes_by_blocks(data: Data, settings: Settings) -> float:
+    if not running.is_at_once(data, settings):
+        return np.inf
+    bundles = _blocks.plan(host.to_numpy(data), settings)
+    return np.inf if bundles is None else memory.block_bytes(data, list(map(len, bundles)))
 
 
 def square_matrix(C: Any) -> Any:
@@ -173,4 +182,4 @@ def _warm_start(init: Any, n: int, m: int, dtype: np.dtype) -> WarmStart | None:
     if not isinstance(init, Solution):
         raise ValueError(f"init must be an earlier jdspg.Solution, not {type(init).__name__}")
     W, X = (cast(shaped_array("init", part, (n, n)), dtype) for part in (init.W, init.precision))
-    return WarmStart(cast(init.y if init.y.shape == (m,) else np.zeros(m), dtype), W, X)
+    return WarmStart(cast(init.y if init.y.shape == (m,) else np.zeros(m), dtype), W, X, np.True_)

@@ -1,7 +1,7 @@
 """Checking the values of the arguments.
 
-Each check is written once: NumPy runs it on concrete arguments and raises, and the compiled solve
-runs it and reports `INVALID_INPUT`.
+Each check is written once: it raises for a concrete argument, and gives `INVALID_INPUT` for a
+traced one, or for one solve among many.
 """
 
 import functools
@@ -10,7 +10,6 @@ from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,6 +18,7 @@ from .._constraints import checks
 from .._linalg import symmetry
 from .._options import DSPG
 from .._problem.data import Data
+from .._runtime import xp
 from .._settings import Settings
 from .._tables import labels
 
@@ -36,14 +36,13 @@ def refuse(data: Data, settings: Settings, names: labels.Labels = None) -> None:
 
 
 def is_valid(data: Data, settings: Settings) -> Array:
-    """The same, in compiled code."""
-    symmetric = symmetry.traced_is_symmetric(data.C, pure_xla=settings.method.pure_xla)
-    faults = (fault for fault, _ in _faults(jnp, data, settings))
-    return symmetric & ~functools.reduce(jnp.logical_or, faults)
+    symmetric = symmetry.is_symmetric(data.C, pure_xla=settings.method.pure_xla)
+    faults = (fault for fault, _ in _faults(xp.of(data, settings), data, settings))
+    return symmetric & ~functools.reduce(xp.logical_or, faults)
 
 
-def _faults(xp: ModuleType, data: Data, settings: Settings) -> Faults:
-    """Pairs of a condition and its message. With NumPy as `xp`, traced arguments are skipped."""
+def _faults(arrays: ModuleType, data: Data, settings: Settings) -> Faults:
+    """Pairs of a condition and its message. With NumPy as `arrays`, traced ones are skipped."""
     for check, *values in (
         (lambda penalty: penalty.faults(symmetry.ASYMMETRY), data.penalty),
         (functools.partial(_check_diagonal, data.n), data.penalty, data.penalize_diagonal),
@@ -53,10 +52,10 @@ def _faults(xp: ModuleType, data: Data, settings: Settings) -> Faults:
         (_check_max_iter, settings.max_iter),
         (_check_method, settings.method),
     ):
-        if xp is jnp or not is_traced(values):
-            yield from check(*jax.tree.map(xp.asarray, values))  # type: ignore[operator]
+        if arrays is not np or not is_traced(values):
+            yield from check(*jax.tree.map(arrays.asarray, values))  # type: ignore[operator]
     if data.constraints is not None:
-        yield from checks.faults(xp, data.constraints, data.n)
+        yield from checks.faults(arrays, data.constraints, data.n)
 
 
 def _diagnose(C: np.ndarray, names: labels.Labels) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._constraints.public import Constraints
 from .._linalg.layout import MAX_VARIABLES
+from .._problem.data import Data
 from .._problem.widening import MAX_WIDENED
 
 # Room for the peak of the loop on either route, in n x n matrices, input and output included.
@@ -66,10 +67,12 @@ def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
     return (LOOP_MATRICES + CONSTRAINT_MATRICES) * matrix + stored
 
 
-def block_bytes(sizes: np.ndarray, dtype: np.dtype) -> int:
-    """For components of these sizes: all in the sweeps at once, or the largest in the loop."""
-    swept = SWEEP_MATRICES * 8 * int(np.square(sizes, dtype=float).sum())
-    return max(swept, loop_bytes(int(sizes.max()), dtype, None))
+def block_bytes(data: Data, sizes: list[int]) -> int:
+    """For bundles of these sizes: all in the sweeps at once, or the largest in the loop."""
+    dtype, expands = data.C.dtype, data.penalty.varies or data.zeros is not None
+    whole = (WHOLE_MATRICES + PENALTY_MATRICES * expands) * data.n**2 * dtype.itemsize
+    swept = SWEEP_MATRICES * 8 * sum(size**2 for size in sizes)
+    return whole + max(swept, loop_bytes(max(sizes), dtype, None))
 
 
 def fits(needed: float) -> bool:
@@ -80,7 +83,7 @@ def path_bytes(n: int, dtype: np.dtype, points: int) -> int:
     return MATRICES_PER_POINT * points * n * n * dtype.itemsize
 
 
-def check(n: int, dtype: np.dtype, solving: int, points: int = 0, refuse: bool = True) -> None:
+def check(n: int, dtype: np.dtype, solving: float, points: int = 0, refuse: bool = True) -> None:
     """Raise unless there are the bytes for `solving`, and for a path of so many `points`.
 
     Traced code may be meant for another machine: `refuse=False`.

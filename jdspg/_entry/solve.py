@@ -1,6 +1,5 @@
 """The entry point."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -12,11 +11,10 @@ from .._arrays import is_traced
 from .._constraints.public import Constraints
 from .._options import DSPG, Derivative, Tuned
 from .._problem.data import Data
-from .._runtime import host
 from .._settings import Settings
 from .._solution import ConvergenceWarning, Progress, Solution, with_labels
 from .._tables import labels
-from . import advice, arguments, compiled, eager
+from . import advice, arguments, running
 
 
 def solve(
@@ -71,10 +69,7 @@ def solve(
     C = arguments.square_matrix(C)
     problem, names = (C, rho, mu, penalize_diagonal, zeros, constraints), labels.of(C)
     data, settings = arguments.convert(*problem, tol, max_iter, init, method, callback, derivative)
-    if host.is_home(data, settings):
-        solution = host.to_jax(eager.solve(data, settings), data)
-    else:
-        solution = compiled.run(functools.partial(compiled.solve, data), settings, data)
+    solution = running.run(running.solve_checked, data, settings)
     if not is_traced(solution) and int(solution.status):
         warnings.warn(
             advice.explain(solution, data, settings, names), ConvergenceWarning, stacklevel=2

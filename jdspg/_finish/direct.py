@@ -8,14 +8,15 @@ preconditioner, so conjugate gradients also correct its rounding.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._linalg import plain, restricted
 from .._linalg.layout import Layout
 from .._linalg.restricted import Entries
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point
+from .._runtime import xp
 
 # Up to this many unknowns for each variable, a factorisation costs less than iterating.
 UNKNOWNS_PER_VARIABLE = 32
@@ -46,18 +47,18 @@ def invert(hessian: Hessian) -> Inverse | None:
 
 def _on_support(hessian: Hessian) -> Inverse:
     layout, Z, free = hessian.layout, hessian.Z, hessian.free
-    capacity, count = _capacity(layout), jnp.sum(~free, dtype=jnp.int32)
-    size = jnp.where((count <= capacity) & jnp.all(hessian.damping == 0), count, 0)
-    position = jnp.flatnonzero(~free, size=capacity).astype(jnp.int32)
-    i, j = (index[position] for index in plain.entries(layout.n))
-    entries = Entries(lax.iota(jnp.int32, capacity), i, j, jnp.ones(capacity, Z.dtype))
-    ridge = ENTRY_RIDGE * float(jnp.finfo(Z.dtype).eps)
+    capacity, count = _capacity(layout), xp.sum(~free, dtype=np.int32)
+    size = xp.where((count <= capacity) & xp.all(hessian.damping == 0), count, 0)
+    position, each = xp.flatnonzero(~free, capacity), layout.arrays.arange(capacity, dtype=np.int32)
+    i, j = plain.entries(layout.n, position)
+    entries = Entries(each, i, j, xp.ones_like(each, dtype=Z.dtype))
+    ridge = ENTRY_RIDGE * float(np.finfo(Z.dtype).eps)
     factor = restricted.factor(layout, Z, entries, size, capacity, ridge)
 
     def apply(r: Point) -> Point:
         x = restricted.solve(layout, factor, layout.congruence(Z, r.W)[position])
-        filled = r.W.at[position].add(-jnp.where(i == j, x, x / 2))
-        return Point(r.y, jnp.where(free, layout.congruence(Z, filled), 0))
+        filled = r.W - xp.segment_sum(xp.where(i == j, x, x / 2), position, layout.length)
+        return Point(r.y, xp.where(free, layout.congruence(Z, filled), 0))
 
     return Inverse(factor.definite, apply)
 
@@ -68,9 +69,9 @@ def _on_rows(hessian: Hessian) -> Inverse:
     m, count, most = len(rows.scale), rows.terms.size, 2 * _capacity(layout)
     row, position, value = (part[:most] for part in rows.terms[:3])
     value = value * rows.gain[position] * rows.scale[row]
-    value = jnp.where(lax.iota(jnp.int32, len(row)) < count, value, 0)
-    entries = Entries(row, *(index[position] for index in plain.entries(layout.n)), value)  # type: ignore[call-arg]
-    size = jnp.where((count > 0) & (count <= most) & ~jnp.any(hessian.free), jnp.int32(m), 0)
-    ridge = ROW_RIDGE * float(jnp.finfo(value.dtype).eps)
+    value = xp.where(layout.arrays.arange(len(row), dtype=np.int32) < count, value, 0)
+    entries = Entries(row, *plain.entries(layout.n, position), value)
+    size = xp.where((count > 0) & (count <= most) & ~xp.any(hessian.free), np.int32(m), 0)
+    ridge = ROW_RIDGE * float(np.finfo(value.dtype).eps)
     factor = restricted.factor(layout, hessian.X, entries, size, m, ridge)
     return Inverse(factor.definite, lambda r: Point(restricted.solve(layout, factor, r.y), r.W))

@@ -3,13 +3,13 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._linalg import krylov
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point
+from .._runtime import xp
 from .._runtime.interrupts import interrupted
 from . import direct
 
@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
 
 def no_effort() -> Effort:
-    return Effort(jnp.int32(0), jnp.int32(0), jnp.int32(UNTRIED_COST))
+    return Effort(np.int32(0), np.int32(0), np.int32(UNTRIED_COST))
 
 
 def solve(
@@ -45,23 +45,23 @@ def solve(
     model, exact = hessian.inverse_model(), direct.invert(hessian)
     usable = np.False_ if exact is None else exact.usable
     soft = (effort.softened < effort.plain) & ~usable
-    Z = lax.cond(soft, hessian.softened, lambda: hessian.Z)
+    Z = xp.cond(soft, hessian.softened, lambda: hessian.Z)
     two_sided = functools.partial(hessian.two_sided, model, Z)
-    limit = jnp.where(usable, jnp.int32(MAX_DIRECT_PRODUCTS), MAX_PRODUCTS)
-    accuracy = jnp.where(usable, DIRECT_INEXACTNESS, INEXACTNESS).astype(right.W.dtype)
+    limit = xp.where(usable, np.int32(MAX_DIRECT_PRODUCTS), MAX_PRODUCTS)
+    accuracy = xp.where(usable, DIRECT_INEXACTNESS, INEXACTNESS).astype(right.W.dtype)
 
     def precondition(r: Point) -> Point:
-        return two_sided(r) if exact is None else lax.cond(usable, exact.apply, two_sided, r)
+        return two_sided(r) if exact is None else xp.cond(usable, exact.apply, two_sided, r)
 
     def unfinished(now: krylov.State) -> Array:
-        inexact = now.size > accuracy**2 * jnp.minimum(now.energy, 1)
+        inexact = now.size > accuracy**2 * xp.minimum(now.energy, 1)
         return inexact & (now.steps < limit) & ~interrupted(interrupt, now.steps)
 
     system = krylov.System(hessian.product, precondition, hessian.inner)
     last = krylov.solve(system, right, unfinished)
     plain, softened = (
-        jnp.where(soft, effort.plain, last.steps),
-        jnp.where(soft, last.steps, effort.softened),
+        xp.where(soft, effort.plain, last.steps),
+        xp.where(soft, last.steps, effort.softened),
     )
     return (
         last,

@@ -16,16 +16,15 @@ and eliminating dX and dZ leaves the system of `_problem/hessian.py`, with M in 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+import numpy as np
+from jax import Array
 
 from .._linalg import krylov
 from .._linalg.layout import Layout
-from .._linalg.plain import matmul
 from .._problem import dual
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point, Problem
+from .._runtime import xp
 from . import linear
 
 # After a full step the barrier falls by this factor, and after a short one by less.
@@ -54,11 +53,11 @@ def _moves(problem: Problem) -> Array:
 
 
 def _sides(problem: Problem) -> Array:
-    return _moves(problem)[None] & jnp.isfinite(jnp.stack(problem.penalty.costs))
+    return _moves(problem)[None] & xp.isfinite(xp.stack(problem.penalty.costs))
 
 
 def _both(V: Array) -> Array:
-    return jnp.stack([V, -V])
+    return xp.stack([V, -V])
 
 
 def _total(problem: Problem, pair: Array) -> Array:
@@ -67,7 +66,7 @@ def _total(problem: Problem, pair: Array) -> Array:
 
 def _mean(problem: Problem, pair: Array) -> Array:
     count = _total(problem, _sides(problem).astype(pair.dtype))
-    return _total(problem, pair) / jnp.maximum(count, 1)
+    return _total(problem, pair) / xp.maximum(count, 1)
 
 
 def start(problem: Problem, diagonal: Array) -> State:
@@ -76,14 +75,14 @@ def start(problem: Problem, diagonal: Array) -> State:
     The barrier starts at 1, like X Z. A lower one triples the steps where X has far to grow.
     """
     layout, penalty, sides = problem.layout, problem.penalty, _sides(problem)
-    reach = layout.outer(lax.rsqrt(diagonal))
+    reach = layout.outer(1 / xp.sqrt(diagonal))
     W = (penalty.project(reach) + penalty.project(-reach)) / 2
-    W = jnp.where(_moves(problem), W, penalty.upper)
-    slacks = jnp.where(sides, jnp.stack(penalty.costs) - _both(W), 1)
+    W = xp.where(_moves(problem), W, penalty.upper)
+    slacks = xp.where(sides, xp.stack(penalty.costs) - _both(W), 1)
     X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(1 / diagonal)
-    parts, half = jnp.where(sides, 1 / slacks, 0), jnp.full_like(problem.mu, 0.5)
-    point = Point(jnp.zeros_like(problem.b), W)
-    return State(X, Z, point, parts, slacks, X, half, half * jnp.inf, linear.no_effort())
+    parts, half = xp.where(sides, 1 / slacks, 0), xp.full_like(problem.mu, 0.5)
+    point = Point(xp.zeros_like(problem.b), W)
+    return State(X, Z, point, parts, slacks, X, half, half * np.inf, linear.no_effort())
 
 
 class Scaling(NamedTuple):
@@ -95,28 +94,23 @@ class Scaling(NamedTuple):
 
 def scaling(layout: Layout, X: Array, Z: Array) -> Scaling:
     """With Z = L L' and L'X L = U diag(e) U', M is inv(L)'U diag(sqrt(e)) U'inv(L)."""
-    L = lax.linalg.cholesky(layout.unpack(Z), symmetrize_input=False)
-    e, U = layout.eigh(matmul(L.T, matmul(layout.unpack(X), L)))
-    ahead, back = matmul(L, U), solve_triangular(L, U, lower=True, trans="T")
-
-    def square(basis: Array, values: Array) -> Array:
-        return layout.pack(matmul(basis * values[None, :], basis.T))
-
-    root, divergence = jnp.sqrt(e), layout.sum(e - 1 - jnp.log(e))
-    return Scaling(square(back, root), square(ahead, 1 / root), square(back, e**0), divergence)
+    e, ahead, back = layout.pencil(X, Z)
+    root, divergence = xp.sqrt(e), layout.sum(e - 1 - xp.log(e))
+    M, inverse_M = layout.compose(back, root), layout.compose(ahead, 1 / root)
+    return Scaling(M, inverse_M, layout.compose(back, xp.ones_like(e)), divergence)
 
 
 def _length(lowest: Array, pair: Array, change: Array) -> Array:
     """The longest safe step, up to 1, given the lowest relative eigenvalue of a matrix's change."""
-    to_box = jnp.max(jnp.where(change < 0, -change / pair, 0)) / TO_BOX
-    return 1 / jnp.maximum(jnp.maximum(to_box, -lowest / TO_CONE), 1)
+    to_box = xp.max(xp.where(change < 0, -change / pair, 0)) / TO_BOX
+    return 1 / xp.maximum(xp.maximum(to_box, -lowest / TO_CONE), 1)
 
 
 def step(problem: Problem, state: State) -> State:
     layout, sides = problem.layout, _sides(problem)
     X, Z, point, parts, slacks = state[:5]
-    barrier = _mean(problem, parts * slacks) * jnp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
-    centred, stiffness = jnp.where(sides, barrier / slacks, 0), parts / slacks
+    barrier = _mean(problem, parts * slacks) * xp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
+    centred, stiffness = xp.where(sides, barrier / slacks, 0), parts / slacks
     M, inverse_M, inverse_Z, divergence = scaling(layout, X, Z)
     hessian = Hessian(layout, M, inverse_M, _moves(problem), stiffness.sum(0), problem.rows)
 
@@ -129,24 +123,24 @@ def step(problem: Problem, state: State) -> State:
     # What the linear solve left is charged to X Z = I and p s = barrier, which need hold only
     # roughly, and not to the constraints.
     dX = base - X - layout.congruence(M, change) - hessian.metric() * hessian.expand(rest)
-    dX, dZ = jnp.where(problem.penalty.known_zero, 0, dX), mismatch + change
+    dX, dZ = xp.where(problem.penalty.known_zero, 0, dX), mismatch + change
     d_parts = centred - parts + stiffness * _both(move.W + rest.W)
-    d_slacks = jnp.where(sides, -_both(move.W), 0)
+    d_slacks = xp.where(sides, -_both(move.W), 0)
 
     lowest = layout.smallest_eigenvalue(dX, X)
     primal = _length(lowest, parts, d_parts)
     length = _length(layout.smallest_eigenvalue(dZ, Z), slacks, d_slacks)
     parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
-    shorter = jnp.minimum(primal, length)
+    shorter = xp.minimum(primal, length)
     # Newton's method squares the divergence, as far as the step and its linear solve go.
-    left = jnp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * (divergence + solved.energy)
+    left = xp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * (divergence + solved.energy)
     return State(
         X=X + primal * dX,
         Z=Z + length * dZ,
         point=dual.advance(problem, point, length, move),
         parts=parts,
         slacks=slacks,
-        ray=dX + (RAY_MARGIN - jnp.minimum(lowest, 0)) * X,
+        ray=dX + (RAY_MARGIN - xp.minimum(lowest, 0)) * X,
         length=shorter,
         error=_total(problem, parts * slacks) + left,
         effort=effort,

@@ -3,9 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
@@ -17,7 +16,7 @@ from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, equilibrated
 from .._problem.widening import widened
-from .._runtime import relay
+from .._runtime import relay, xp
 from .._runtime.interrupts import interrupted
 from .._runtime.routes import Route
 from .._settings import Settings
@@ -73,38 +72,38 @@ def _certify(problem: Problem, state: newton.State, tol: Array) -> Certificate:
     """
     iterate, enough = (
         _iterate(problem, state),
-        jnp.where(jnp.isfinite(state.error), jnp.maximum(tol, 3 * state.error / problem.n), tol),
+        xp.where(xp.isfinite(state.error), xp.maximum(tol, 3 * state.error / problem.n), tol),
     )
 
     def attempt(carry: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
         best, leniency = carry
         proof = gap.certify(problem, iterate, tol, repair=False, leniency=leniency)
-        better = proof.shortfall(problem) < best.shortfall(problem)
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), proof, best), leniency * LENIENCY
+        better = proof.shortfall < best.shortfall
+        return xp.choose(better, proof, best), leniency * LENIENCY
 
     def unfinished(carry: tuple[Certificate, Array]) -> Array:
-        return (carry[0].shortfall(problem) > enough) & (carry[1] <= MAX_LENIENCY)
+        return (carry[0].shortfall > enough) & (carry[1] <= MAX_LENIENCY)
 
-    return lax.while_loop(
-        unfinished, attempt, (gap.blank(problem), jnp.full_like(tol, 1 / LENIENCY))
+    return xp.while_loop(
+        unfinished, attempt, (gap.blank(problem), xp.full_like(tol, 1 / LENIENCY))
     )[0]
 
 
 def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -> Run:
     state, iterations = newton.step(problem, run.state), run.iterations + 1
-    sound = jnp.isfinite(state.error)
-    state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), state, run.state)
-    short = jnp.where(state.length < SHORT_STEP, run.short + 1, 0)
+    sound = xp.isfinite(state.error)
+    state = xp.choose(sound, state, run.state)
+    short = xp.where(state.length < SHORT_STEP, run.short + 1, 0)
     spent = (iterations >= last_step) | (state.effort.total >= MAX_PRODUCTS)
     over = ~sound | (short >= PATIENCE) | spent | interrupted(problem.interrupt, iterations)
 
     iterate = dual.evaluate(problem, state.point)
     feasible = shifts.is_feasible(problem, iterate)
     strict, cost, drift = evidence.descent(problem, state.ray)
-    margin = jnp.fmin(run.margin, jnp.maximum(cost, drift))
+    margin = xp.fmin(run.margin, xp.maximum(cost, drift))
     endless = strict | evidence.no_margin(problem, margin, converging=~over)
     status = first_of(
-        (feasible & evidence.infeasible(problem, iterate, jnp.bool(False)), Status.INFEASIBLE),
+        (feasible & evidence.infeasible(problem, iterate, np.False_), Status.INFEASIBLE),
         (endless & ~feasible & ~run.feasible, Status.UNBOUNDED),
         (over, Status.STALLED),
     )
@@ -116,9 +115,9 @@ def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -
 
 
 def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
-    last_step = jnp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
+    last_step = xp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
     goal = settings.goal
-    near = problem.n * jnp.maximum(LOOK_AHEAD * goal, ALWAYS_LOOK)
+    near = problem.n * xp.maximum(LOOK_AHEAD * goal, ALWAYS_LOOK)
 
     def resume(pause: tuple[Run, Best]) -> tuple[Run, Best]:
         run, best = pause
@@ -127,30 +126,30 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
         def unfinished(now: Run) -> Array:
             return (now.status == RUNNING) & ((now.iterations == start) | (now.state.error > near))
 
-        run = lax.while_loop(
+        run = xp.while_loop(
             unfinished, lambda now: _advance(problem, settings, last_step, now), run
         )
         proof = _certify(problem, run.state, goal)
-        shortfall, record = proof.shortfall(problem), best.certificate.shortfall(problem)
+        shortfall, record = proof.shortfall, best.certificate.shortfall
         error = run.state.error
         falling = (error < 0.9 * best.error) & (error > DEEPEST * goal * problem.n)
-        age = jnp.where((shortfall < record / 2) | (falling & (goal > 0)), 0, best.age + 1)
+        age = xp.where((shortfall < record / 2) | (falling & (goal > 0)), 0, best.age + 1)
         new = Best(run.state.point, proof, error, age)
-        best = jax.tree.map(lambda a, b: jnp.where(shortfall < record, a, b), new, best)
-        status = first_of((shortfall <= goal, Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
-        status = jnp.where(status == RUNNING, run.status, status)
+        best = xp.choose(shortfall < record, new, best)
+        status = first_of((proof.proves(goal), Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
+        status = xp.where(status == RUNNING, run.status, status)
         return run._replace(status=status), best._replace(error=error, age=age)
 
-    blank = Best(first.state.point, gap.blank(problem), first.state.error, jnp.int32(0))
-    return lax.while_loop(lambda pause: pause[0].status == RUNNING, resume, (first, blank))
+    blank = Best(first.state.point, gap.blank(problem), first.state.error, np.int32(0))
+    return xp.while_loop(lambda pause: pause[0].status == RUNNING, resume, (first, blank))
 
 
 def _first_diagonal(problem: Problem, before: Solution) -> Array:
     """sqrt(X_ii / Z_ii) of the loop's X, which has the right units if nothing else."""
     layout = problem.layout
     X = layout.pack(before.precision, problem.scale) / problem.mu
-    diagonal = jnp.sqrt(layout.diag(X) / layout.diag(layout.invert(X)[1]))
-    return jnp.where(jnp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
+    diagonal = xp.sqrt(layout.diag(X) / layout.diag(layout.invert(X)[1]))
+    return xp.where(xp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
 
 
 @widened
@@ -162,23 +161,18 @@ def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solut
         problem = problem._replace(rows=problem.rows.with_terms().sharpened())
 
     state = newton.start(problem, _first_diagonal(problem, before))
-    feasible = jnp.isfinite(before.dual_objective)
-    first = Run(state, before.iterations, jnp.int32(0), feasible, state.error, jnp.int32(RUNNING))
+    feasible = xp.isfinite(before.dual_objective)
+    first = Run(state, before.iterations, np.int32(0), feasible, state.error, np.int32(RUNNING))
     last, best = _converge(problem, settings, first)
 
-    shortfall, out_of_steps = (
-        best.certificate.shortfall(problem),
-        last.iterations >= settings.max_iter,
-    )
+    proof, out_of_steps = best.certificate, last.iterations >= settings.max_iter
     ended = last.status == Status.STALLED.value
     status = first_of(
-        (shortfall <= settings.tol, Status.CONVERGED), (out_of_steps, Status.MAX_ITER)
+        (proof.proves(settings.tol), Status.CONVERGED), (out_of_steps, Status.MAX_ITER)
     )
-    better = (shortfall < NEARLY_SOLVED) & ~(problem.mu * best.certificate.gap > abs(before.gap))
-    taken = ~ended | better | (shortfall <= settings.tol)
-    status = jnp.where(ended & ((status != RUNNING) | ~taken), status, last.status)
-    own = report.solution(
-        problem, data, best.point, best.certificate, last.iterations, status, settings.tol
-    )
+    better = proof.proves(NEARLY_SOLVED) & ~(problem.mu * proof.gap > abs(before.gap))
+    taken = ~ended | better | proof.proves(settings.tol)
+    status = xp.where(ended & ((status != RUNNING) | ~taken), status, last.status)
+    own = report.solution(problem, data, best.point, proof, last.iterations, status, settings.tol)
     before = dataclasses.replace(before, iterations=last.iterations, status=status)
-    return jax.tree.map(lambda a, b: jnp.where(taken, a, b), own, before)
+    return xp.choose(taken, own, before)

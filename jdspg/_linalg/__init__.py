@@ -10,4 +10,4 @@ from .plain import Plain
 
 def make_layout(route: Route, n: int, dtype: np.dtype) -> Layout:
     """The layout of a full n x n matrix."""
-    return (Native if route.native else Plain).whole(n, dtype)
+    return (Native if route.native else Plain).whole(n, dtype, route.traced)

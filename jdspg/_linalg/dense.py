@@ -3,17 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _native
-from .._arrays import namespace
+from .._runtime import xp
 from .._runtime.routes import Route, routed
 from . import make_layout
-from .layout import Layout
-from .native import Immediate
-from .plain import matmul
+from .routines import matmul
 
 
 def symmetrize(M: Array) -> Array:
@@ -21,22 +17,21 @@ def symmetrize(M: Array) -> Array:
 
 
 def diagonal(M: Array) -> Array:
-    """As a strided slice, which XLA fuses; `jnp.diagonal` compiles to three kernels."""
+    """As a strided slice, which XLA fuses; `xp.diagonal` compiles to three kernels."""
     return M.reshape(-1)[:: len(M) + 1] if isinstance(M, jax.Array) else M.diagonal()
 
 
 def identity_if_nan(X: Array) -> tuple[Array, Array]:
     """X with failed matrices replaced, so that no NaN enters a derivative; and which were not."""
-    xp = namespace(X)
     valid = ~xp.any(xp.isnan(X), axis=(-2, -1), keepdims=True)
-    identity = xp.broadcast_to(xp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+    identity = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=X.dtype), X.shape)
     return xp.where(valid, X, identity), valid
 
 
 @routed
 def _routed_inverse(route: Route, X: Array) -> Array:
     def compute(X: Array) -> Array:
-        layout = make_layout(route, len(X), X.dtype)
+        layout = make_layout(route, len(X), X.dtype).split(X != 0)
         return layout.unpack(layout.invert(layout.pack(X))[1])
 
     return route.one_at_a_time(compute)(X)
@@ -54,51 +49,38 @@ def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 @jax.jit
-def inverse(X: Array) -> Array:
-    """The exactly symmetric inverse over the last two axes; NaN where X is."""
+def _compiled_inverse(X: Array) -> Array:
     safe, valid = identity_if_nan(X)
-    return jnp.where(valid, jnp.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), jnp.nan)
+    return xp.where(valid, jax.numpy.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), np.nan)
+
+
+def inverse(X: Any) -> Any:
+    """The exactly symmetric inverse over the last two axes; NaN where X is."""
+    if xp.is_jax(X):
+        return _compiled_inverse(X)
+    return _routed_inverse(X) if X.ndim == 2 else xp.vmap(inverse, X) if len(X) else X
 
 
 @routed
 def _routed_logdet(route: Route, X: Array) -> Array:
     def compute(X: Array) -> Array:
-        layout = make_layout(route, len(X), X.dtype)
+        layout = make_layout(route, len(X), X.dtype).split(X != 0)
         value = layout.logdet(layout.pack(X))
-        return jnp.where(jnp.isfinite(value), value, jnp.nan)
+        return xp.where(xp.isfinite(value), value, np.nan)
 
     return route.one_at_a_time(compute)(X)
 
 
 @jax.custom_jvp
-def logdet(X: Array) -> Array:
-    """The log-determinant of one matrix; NaN unless it is definite."""
+def _logdet(X: Array) -> Array:
     return _routed_logdet(X)
 
 
-@logdet.defjvp
+@_logdet.defjvp
 def _logdet_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return logdet(*primals), jnp.sum(_inverse(*primals) * tangents[0])
+    return _logdet(*primals), xp.sum(_inverse(*primals) * tangents[0])
 
 
-def _blocks_of(X: Any) -> Layout:
-    return Immediate.whole(len(X), X.dtype).split(X != 0)
-
-
-def inverse_now(X: np.ndarray) -> np.ndarray:
-    """`inverse` for NumPy arrays. With the kernels, nothing is compiled."""
-    if not _native.available():
-        return np.asarray(inverse(X))
-    if X.ndim > 2:
-        return np.array([inverse_now(one) for one in X], X.dtype).reshape(X.shape)
-    layout = _blocks_of(X)
-    return np.asarray(layout.unpack(layout.invert(layout.pack(X))[1]))  # type: ignore[arg-type]
-
-
-def logdet_now(X: np.ndarray) -> float:
-    """`logdet` likewise."""
-    if not _native.available():
-        return float(logdet(X))  # type: ignore[arg-type]
-    layout = _blocks_of(X)
-    value = float(layout.logdet(layout.pack(X)))  # type: ignore[arg-type]
-    return value if np.isfinite(value) else np.nan
+def logdet(X: Any) -> Any:
+    """The log-determinant of one matrix; NaN unless it is definite."""
+    return _logdet(X) if xp.is_jax(X) else _routed_logdet(X)

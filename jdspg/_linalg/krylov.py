@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+
+from .._runtime import xp
 
 
 class System(NamedTuple):
@@ -37,24 +39,24 @@ def solve(system: System, right: Any, unfinished: Callable[[State], Array]) -> S
 
     def step(old: State) -> State:
         first = old.steps < 0
-        image = lax.cond(first, lambda: old.direction, lambda: system.product(old.direction))
+        image = xp.cond(first, lambda: old.direction, lambda: system.product(old.direction))
         curvature = system.inner(old.direction, image)
-        inverse = jnp.where(curvature > 0, 1 / curvature, 0)
+        inverse = xp.where(curvature > 0, 1 / curvature, 0)
         r = add(old.residual, -old.size * inverse, image)
         z = system.precondition(r)
-        size = jnp.where(first | (curvature > 0), system.inner(r, z), 0)
+        size = xp.where(first | (curvature > 0), system.inner(r, z), 0)
         return State(
             solution=add(old.solution, old.size * inverse, old.direction),
             residual=r,
             # This form of the usual size / old.size allows for a preconditioner that varies.
             direction=add(z, -system.inner(z, image) * inverse, old.direction),
             size=size,
-            first_size=jnp.where(first, size, old.first_size),
+            first_size=xp.where(first, size, old.first_size),
             energy=old.energy + old.size**2 * inverse,
             steps=old.steps + 1,
         )
 
-    zero = jnp.zeros((), jax.tree.leaves(right)[0].dtype)
-    zeros = jax.tree.map(jnp.zeros_like, right)
-    start = State(zeros, right, zeros, zero, zero, zero, jnp.int32(-1))
-    return lax.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, start)
+    zero = jax.tree.leaves(right)[0].dtype.type(0)
+    zeros = jax.tree.map(xp.zeros_like, right)
+    start = State(zeros, right, zeros, zero, zero, zero, np.int32(-1))
+    return xp.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, start)

@@ -11,10 +11,12 @@ anything, so reduce a packed matrix only through its layout.
 import abc
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._native import Like
 from . import spectrum
 
 # n (n + 1) must fit the int32 positions.
@@ -22,11 +24,17 @@ MAX_VARIABLES = 46_000
 
 
 class Layout(abc.ABC):
-    """`plain.Plain` implements this in XLA, and `native.Native` by the kernels."""
+    """`plain.Plain` implements this by array operations, and `native.Native` by the kernels."""
 
     n: int
     dtype: np.dtype  # of every sum
+    traced: bool  # whether its arrays are JAX's
     native: ClassVar[bool]
+
+    @property
+    def arrays(self) -> Any:
+        """The library to make new arrays with."""
+        return jnp if self.traced else np
 
     @property
     def length(self) -> int:
@@ -34,17 +42,25 @@ class Layout(abc.ABC):
 
     @property
     def on_diagonal(self) -> Array:
-        return lax.iota(jnp.int32, self.length) < self.n
+        return self.arrays.arange(self.length, dtype=np.int32) < self.n
 
     def diag(self, packed: Array) -> Array:
         return packed[: self.n]
 
     def from_diagonal(self, d: Array) -> Array:
-        return lax.pad(d, np.zeros((), d.dtype), [(0, self.length - self.n, 0)])
+        return self.arrays.concatenate([d, self.arrays.zeros(self.length - self.n, d.dtype)])
 
     def empty_space(self) -> Array:
         """The `space` with which `precondition` is the identity."""
-        return self.zeros_like(np.empty((2, spectrum.rank(self.n), self.n), np.float32))
+        return self.zeros_like(Like((2, spectrum.rank(self.n), self.n), np.float32))
+
+    def zeros_like(self, tree: Any) -> Any:
+        """Zeros for each array of a pytree."""
+        return jax.tree.map(lambda leaf: self.arrays.zeros(leaf.shape, leaf.dtype)[()], tree)
+
+    def placeholder(self, tree: Any) -> Any:
+        """For the part of a loop's first state that is never read."""
+        return self.zeros_like(tree) if self.traced else tree
 
     def sum(self, vector: Array) -> Array:
         return self.sums(vector)[0]
@@ -54,6 +70,11 @@ class Layout(abc.ABC):
 
     def dot(self, A: Array, B: Array) -> Array:
         return self.dots(A, B)[0]
+
+    @classmethod
+    @abc.abstractmethod
+    def whole(cls, n: int, dtype: np.dtype, traced: bool = True) -> "Layout":
+        """With one block."""
 
     @abc.abstractmethod
     def split(self, linked: Array) -> "Layout":
@@ -70,10 +91,6 @@ class Layout(abc.ABC):
     @abc.abstractmethod
     def outer(self, d: Array) -> Array:
         """d d'."""
-
-    @abc.abstractmethod
-    def zeros_like(self, tree: Any) -> Any:
-        """Zeros for each array of a pytree."""
 
     @abc.abstractmethod
     def sums(self, *vectors: Array) -> list[Array]:
@@ -120,5 +137,16 @@ class Layout(abc.ABC):
         """(T V + V T) / 2 to float32 accuracy, with `metric` times each entry before and after."""
 
     @abc.abstractmethod
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        """As `jnp.linalg.eigh`, for a full matrix of any size."""
+    def eigenpairs(self, X: Array) -> tuple[Array, Array]:
+        """The eigenvalues, increasing within each block, and a basis for `compose`.
+
+        With one block, the basis holds the eigenvectors as rows.
+        """
+
+    @abc.abstractmethod
+    def pencil(self, X: Array, Z: Array) -> tuple[Array, Array, Array]:
+        """With Z = L L' and L'X L = U diag(e) U': e, and the bases L U and inv(L)'U."""
+
+    @abc.abstractmethod
+    def compose(self, basis: Array, values: Array) -> Array:
+        """B diag(values) B', for the vectors B of a basis."""

@@ -8,11 +8,11 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array
 
 from .. import _native
+from .._native import Like
 from .layout import Layout
 
 
@@ -23,30 +23,34 @@ class Native(Layout):
     sizes: Any  # of the blocks; padded with zeros to length n
     n: int = dataclasses.field(metadata={"static": True})
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
+    traced: bool = dataclasses.field(metadata={"static": True})
     native: ClassVar[bool] = True
-    invoke: ClassVar[Any] = staticmethod(_native.call)
 
     @classmethod
-    def whole(cls, n: int, dtype: np.dtype) -> "Native":
+    def whole(cls, n: int, dtype: np.dtype, traced: bool = True) -> "Native":
         order = np.arange(n, dtype=np.int32)
-        return cls(order, np.where(order == 0, n, 0).astype(np.int32), n, dtype)
+        return cls(order, np.where(order == 0, n, 0).astype(np.int32), n, dtype, traced)
+
+    @property
+    def invoke(self) -> Any:
+        return _native.trace if self.traced else _native.run
 
     def call(self, kernel: str, results: list[Any], *operands: Any) -> list[Array]:
         return self.invoke(kernel, results, self.order, self.sizes, *operands)
 
-    def numbers(self, count: int = 1) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct((), self.dtype)] * count
+    def numbers(self, count: int = 1) -> list[Like]:
+        return [Like((), self.dtype)] * count
 
     def split(self, linked: Array) -> Layout:
         order, sizes = self.invoke("split", [self.order, self.sizes], linked)
         return dataclasses.replace(self, order=order, sizes=sizes)
 
     def pack(self, matrix: Array, d: Array | None = None) -> Array:
-        result = ShapeDtypeStruct((self.length,), matrix.dtype)
+        result = Like((self.length,), matrix.dtype)
         return self.call("pack", [result], matrix, self._or_ones(d, matrix))[0]
 
     def unpack(self, packed: Array, d: Array | None = None, C: Array | None = None) -> Array:
-        result = ShapeDtypeStruct((self.n, self.n), packed.dtype)
+        result = Like((self.n, self.n), packed.dtype)
         filler = () if C is None else (C,)
         return self.call("unpack", [result], packed, self._or_ones(d, packed), *filler)[0]
 
@@ -54,9 +58,11 @@ class Native(Layout):
         return np.ones(0, like.dtype) if d is None else d
 
     def outer(self, d: Array) -> Array:
-        return self.call("outer", [ShapeDtypeStruct((self.length,), d.dtype)], d)[0]
+        return self.call("outer", [Like((self.length,), d.dtype)], d)[0]
 
     def zeros_like(self, tree: Any) -> Any:
+        if not self.traced:
+            return super().zeros_like(tree)
         leaves, structure = jax.tree.flatten(tree)
         # With no operands XLA would lift the call out of its loop, and keep a copy of the zeros.
         anchors = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
@@ -72,7 +78,7 @@ class Native(Layout):
         return self.call("dots", self.numbers(len(others)), A, *others)
 
     def largest(self, packed: Array) -> Array:
-        return self.call("largest", [ShapeDtypeStruct((), packed.dtype)], packed)[0]
+        return self.call("largest", [Like((), packed.dtype)], packed)[0]
 
     def logdet(self, Z: Array, coarse: Array | bool = False) -> Array:
         return self.call("logdet", self.numbers(), Z, coarse)[0]
@@ -92,18 +98,21 @@ class Native(Layout):
         return self.call("smallest_eigenvalue", self.numbers(), V, Z)[0]
 
     def leading_space(self, Z: Array) -> Array:
-        return self.call("leading_space", [self.empty_space()], Z.astype(jnp.float32))[0]
+        return self.call("leading_space", [self.empty_space()], Z.astype(np.float32))[0]
 
     def precondition(self, space: Array, V: Array, metric: Array) -> Array:
         return self.call("precondition", [V], space, V, metric)[0]
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        result = ShapeDtypeStruct(matrix.shape[:1], matrix.dtype)
-        values, vectors = self.invoke("eigh", [result, matrix], matrix)
-        return values, vectors.T
+    def _spectrum(self, X: Array, bases: int) -> list[Like]:
+        return [Like((self.n,), X.dtype), *[Like((self.n, self.n), X.dtype)] * bases]
 
+    def eigenpairs(self, X: Array) -> tuple[Array, Array]:
+        values, basis = self.call("eigenpairs", self._spectrum(X, 1), X)
+        return values, basis
 
-class Immediate(Native):
-    """The same on NumPy arrays, at once."""
+    def pencil(self, X: Array, Z: Array) -> tuple[Array, Array, Array]:
+        values, ahead, back = self.call("eigenpairs", self._spectrum(X, 2), X, Z)
+        return values, ahead, back
 
-    invoke = staticmethod(_native.run)
+    def compose(self, basis: Array, values: Array) -> Array:
+        return self.call("compose", [Like((self.length,), basis.dtype)], basis, values)[0]

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from .. import _native
+from .._native import Like
+from .._runtime import xp
 from .layout import Layout
+from .routines import cholesky, solve_lower
 
 
 class Entries(NamedTuple):
@@ -23,7 +23,7 @@ class Entries(NamedTuple):
 
 class Factor(NamedTuple):
     L: Array
-    size: Array  # the rows in use. The kernels' cost follows this, and XLA's the shape of L
+    size: Array  # the rows in use. The kernels' cost follows this, and otherwise the shape of L
     definite: Array
 
 
@@ -33,24 +33,24 @@ def factor(
     """For the first `size` rows, with the diagonal raised by the share `ridge`."""
     M = layout.unpack(M)
     if layout.native:
-        results = [ShapeDtypeStruct((capacity, capacity), M.dtype), ShapeDtypeStruct((), bool)]
+        results = [Like((capacity, capacity), M.dtype), Like((), bool)]
         L, definite = _native.call(
             "factor_restricted", results, M, *entries, size, np.asarray(ridge, M.dtype)
         )
         return Factor(L, size, definite)
 
     row, i, j, value = entries
-    value = jnp.where(row < size, value, 0)
-    pairs = jnp.outer(value, value) * (M[i][:, i] * M[j][:, j] + M[i][:, j] * M[j][:, i]) / 2
-    H = jax.ops.segment_sum(jax.ops.segment_sum(pairs, row, capacity).T, row, capacity)
-    H += jnp.diag(jnp.where(jnp.diagonal(H) > 0, ridge * jnp.diagonal(H), 1))
-    L = lax.linalg.cholesky(H, symmetrize_input=False)
-    return Factor(L, size, (size > 0) & jnp.isfinite(jnp.diagonal(L)).all())
+    value = xp.where(row < size, value, 0)
+    pairs = xp.outer(value, value) * (M[i][:, i] * M[j][:, j] + M[i][:, j] * M[j][:, i]) / 2
+    H = xp.segment_sum(xp.segment_sum(pairs, row, capacity).T, row, capacity)
+    H += xp.diag(xp.where(xp.diagonal(H) > 0, ridge * xp.diagonal(H), 1))
+    L = cholesky(H)
+    return Factor(L, size, (size > 0) & xp.isfinite(xp.diagonal(L)).all())
 
 
 def solve(layout: Layout, factor: Factor, right: Array) -> Array:
     """Zero beyond the rows in use."""
     if layout.native:
         return _native.call("solve_restricted", [right], factor.L, factor.size, right)[0]
-    used = lax.iota(jnp.int32, len(right)) < factor.size
-    return cho_solve((factor.L, True), jnp.where(used, right, 0))
+    used = layout.arrays.arange(len(right), dtype=np.int32) < factor.size
+    return solve_lower(factor.L, solve_lower(factor.L, xp.where(used, right, 0)), "T")

@@ -7,8 +7,12 @@ eigenvectors. The one-sided product V -> (T V + V T) / 2, with T a damped copy o
 T = I + U diag(gain) U', and the product costs half the flops of one inverse.
 """
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 from jax import Array
+
+from .._runtime import xp
 
 # T's eigenvalues stay below 1 / DAMPING. Iterations are flat from 0.02 to 0.1.
 DAMPING = 0.04
@@ -21,20 +25,26 @@ def rank(n: int) -> int:
     return min(n, max(24, n // 8))
 
 
-def random_signs(seeds: Array) -> Array:
-    """A sign from a hash of each integer: one kernel, where `jax.random` compiles for seconds."""
-    bits = seeds.astype(jnp.uint32)
+def random_bits(seeds: Array) -> Array:
+    """A hash of each integer: one kernel, where `jax.random` compiles for seconds."""
+    bits = seeds.astype(np.uint32)
     for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)  # 2^32 over the golden ratio
-    return jnp.where(bits >> 31, jnp.float32(1), jnp.float32(-1))
+        bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)  # 2^32 over the golden ratio
+    return bits
 
 
-def sketch(n: int) -> Array:
+def signs(bits: Array, place: Any, dtype: Any) -> Array:
+    """1 where that bit is set, and elsewhere -1."""
+    return 2 * (bits >> place & 1).astype(dtype) - 1
+
+
+def sketch(n: int, arrays: Any) -> Array:
     """A fixed, incoherent n x rank(n) matrix that starts the subspace iteration."""
-    return random_signs(jnp.arange(rank(n) * n, dtype=jnp.uint32).reshape(-1, n).T)
+    seeds = arrays.arange(rank(n) * n, dtype=np.uint32).reshape(-1, n).T
+    return signs(random_bits(seeds), 31, np.float32)
 
 
 def gain(ritz_values: Array) -> Array:
     """The eigenvalues of T - I."""
-    values = jnp.maximum(ritz_values, SMALLEST_RITZ_VALUE)
+    values = xp.maximum(ritz_values, SMALLEST_RITZ_VALUE)
     return values / (1 + DAMPING * values) - 1

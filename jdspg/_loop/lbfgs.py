@@ -7,13 +7,14 @@ that the recursion leaves alone.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._native import Like
 from .._problem import fused
 from .._problem.fused import twin
 from .._problem.scaled import Point, Problem
+from .._runtime import xp
 
 # With the preconditioner, one pair does as well as six on well-posed problems, and every pair costs
 # passes over the matrices. More are used only once a solve has proved to be slow.
@@ -37,7 +38,7 @@ class History(NamedTuple):
         return len(self.pairs.step.W)
 
     def of_age(self, age: Array) -> Pair:
-        slot = (self.newest - age.astype(jnp.int32)) % self.capacity
+        slot = (self.newest - age.astype(np.int32)) % self.capacity
         return jax.tree.map(lambda ring: ring[slot], self.pairs)
 
 
@@ -56,34 +57,30 @@ def dtype(problem: Problem) -> np.dtype:
 def empty(problem: Problem) -> History:
     capacity = 1 if problem.rows is None else PAIRS_WITH_CONSTRAINTS
     capacity = MANY_PAIRS if problem.n <= LARGEST_SIZE_FOR_MANY else capacity
-    y = jax.ShapeDtypeStruct((capacity, *problem.b.shape), problem.b.dtype)
-    W = jax.ShapeDtypeStruct((capacity, *problem.C.shape), dtype(problem))
+    y = Like((capacity, *problem.b.shape), problem.b.dtype)
+    W = Like((capacity, *problem.C.shape), dtype(problem))
     step, drop = (Point(*part) for part in problem.layout.zeros_like([(y, W), (y, W)]))
-    return History(Pair(step, drop), jnp.int32(0), jnp.int32(0))
+    return History(Pair(step, drop), np.int32(0), np.int32(0))
 
 
 def remember(history: History, pair: Pair, keep: Array, age: Array) -> History:
-    """Add a pair, or forget everything unless `keep`."""
+    """Add a pair, or forget everything unless `keep`. The old history is used up."""
     if history.capacity == 1:
         pairs = jax.tree.map(lambda new: new[None], pair)
-        return History(pairs, history.newest, keep.astype(jnp.int32))
-    slot = lax.rem(age, np.int32(history.capacity))
-    pairs = jax.tree.map(
-        lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, slot, 0), history.pairs, pair
-    )
-    limit = jnp.where(age < STEPS_WITH_ONE_PAIR, 1, history.capacity)
-    return History(pairs, slot, jnp.where(keep, jnp.minimum(history.usable + 1, limit), 0))
+        return History(pairs, history.newest, keep.astype(np.int32))
+    slot = xp.fmod(age, np.int32(history.capacity))
+    pairs = jax.tree.map(lambda ring, new: xp.put_slice(ring, slot, new[None]), history.pairs, pair)
+    limit = xp.where(age < STEPS_WITH_ONE_PAIR, np.int32(1), np.int32(history.capacity))
+    return History(pairs, slot, xp.where(keep, xp.minimum(history.usable + 1, limit), 0))
 
 
 def _on_free(vector: Point, metric: Array) -> Point:
-    return Point(vector.y, jnp.where(metric > 0, vector.W, 0))
+    return Point(vector.y, xp.where(metric > 0, vector.W, 0))
 
 
 def _add(a: Point, factor: Array, b: Point) -> Point:
     # A pair may hold NaN, which a zero factor must not let through.
-    return jax.tree.map(
-        lambda u, v: jnp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b
-    )
+    return jax.tree.map(lambda u, v: xp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b)
 
 
 @twin(fused.backward)
@@ -95,11 +92,11 @@ def backward(
     def visit(age: Array, old: _Descent) -> _Descent:
         step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
         curvature, along = problem.inner(step, drop), problem.inner(step, old.q)
-        weights = jnp.where(curvature > 0, jnp.stack([1 / curvature, along / curvature]), 0)
-        return _Descent(_add(old.q, -weights[1], drop), old.weights.at[age].set(weights))
+        weights = xp.where(curvature > 0, xp.stack([1 / curvature, along / curvature]), 0)
+        return _Descent(_add(old.q, -weights[1], drop), xp.put(old.weights, age, weights))
 
-    first = _Descent(mixed, jnp.zeros((history.capacity, 2), mixed.y.dtype))
-    return lax.fori_loop(0, history.usable, visit, first)
+    first = _Descent(mixed, problem.layout.arrays.zeros((history.capacity, 2), mixed.y.dtype))
+    return xp.fori_loop(history.usable, visit, first)
 
 
 @twin(fused.forward)
@@ -119,7 +116,7 @@ def forward(
         step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
         inverse_curvature, share = weights[age]
         factor = share - inverse_curvature * problem.inner(drop, q)
-        return _add(q, jnp.where(inverse_curvature > 0, factor, 0), step)
+        return _add(q, xp.where(inverse_curvature > 0, factor, 0), step)
 
-    W = jnp.where(metric > 0, alpha.astype(metric.dtype) * guess.W, mixed.W)
-    return lax.fori_loop(0, history.usable, visit, Point(alpha * guess.y, W))
+    W = xp.where(metric > 0, alpha.astype(metric.dtype) * guess.W, mixed.W)
+    return xp.fori_loop(history.usable, visit, Point(alpha * guess.y, W))

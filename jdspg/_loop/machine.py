@@ -5,11 +5,11 @@ deserve a certificate, which costs about one iteration, and resumes if that fall
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.tree_util import Partial
+import numpy as np
+from jax import Array
 
 from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
@@ -17,7 +17,7 @@ from .._linalg.layout import Layout
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
-from .._runtime import relay
+from .._runtime import relay, xp
 from .._runtime.interrupts import interrupted
 from .._solution import RUNNING, Progress, Status, first_of
 from . import pace
@@ -84,6 +84,7 @@ class Pause(NamedTuple):
 
     state: State
     threshold: Array  # the stationarity at which to pause next
+    inquiry: Array  # the iteration at which to pause at the latest
     gauge: Array  # the gap over the record of stationarity, when last known
     certificate: Certificate
     status: Array
@@ -97,16 +98,16 @@ class Outcome(NamedTuple):
 
 
 def init(method: Method, problem: Problem, iterate: Iterate, iterations: Array) -> State:
-    records = Records(iterate.value, iterate.stationarity, jnp.int32(0))
+    records = Records(iterate.value, iterate.stationarity, np.int32(0))
     memory = method.init(problem, iterate)
     return State(
         iterate,
         memory,
         iterations,
         records,
-        jnp.bool(False),
-        iterate.stationarity * jnp.inf,
-        jnp.bool(False),
+        np.False_,
+        iterate.stationarity * np.inf,
+        np.False_,
     )
 
 
@@ -115,12 +116,12 @@ def step(method: Method, problem: Problem, state: State) -> State:
     higher = iterate.value > state.records.value + 4 * iterate.noise
     flatter = iterate.stationarity < 0.9 * state.records.stationarity
     records = Records(
-        jnp.where(higher, iterate.value, state.records.value),
-        jnp.where(flatter, iterate.stationarity, state.records.stationarity),
-        jnp.where(higher | flatter, 0, state.records.idle + 1),
+        xp.where(higher, iterate.value, state.records.value),
+        xp.where(flatter, iterate.stationarity, state.records.stationarity),
+        xp.where(higher | flatter, 0, state.records.idle + 1),
     )
     stalled = stuck | (records.idle > method.patience + state.iterations // 4)
-    iterations = jnp.where(
+    iterations = xp.where(
         interrupted(problem.interrupt, state.iterations), ENDLESS, state.iterations + 1
     )
     return State(iterate, memory, iterations, records, stalled, state.mark, state.slow)
@@ -133,7 +134,7 @@ def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
     due = (state.iterations - goal.limit.start) % pace.WINDOW == 0
     now = gauge * state.records.stationarity
     slow = pace.is_slow(goal.limit, state.iterations, state.mark / now, now / target, goal.feasible)
-    return state._replace(mark=jnp.where(due, now, state.mark), slow=due & slow)
+    return state._replace(mark=xp.where(due, now, state.mark), slow=due & slow)
 
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
@@ -153,7 +154,7 @@ def run(
     goal: Goal,
     start: Iterate,
     iterations: Array,
-    callback: Partial | None,
+    callback: Callable | None,
 ) -> Outcome:
     """Iterate from a feasible `start` to a final status."""
     target = goal.tol * problem.n
@@ -165,35 +166,38 @@ def run(
         return state
 
     def resume(pause: Pause) -> Pause:
-        state, threshold = pause.state, pause.threshold
-        inquiry = ENDLESS if problem.rows is None else _next_inquiry(state.iterations, iterations)
+        state, threshold, inquiry = pause[:3]
 
         def unfinished(state: State) -> Array:
             promising = ~goal.own_rule & (state.iterate.stationarity < threshold)
             running = stop(method, problem, goal, state) == RUNNING
             return running & ~promising & (state.iterations < inquiry)
 
-        state = lax.while_loop(unfinished, functools.partial(advance, pause.gauge), state)
+        state = xp.while_loop(unfinished, functools.partial(advance, pause.gauge), state)
         status = stop(method, problem, goal, state)
         tol = _aim(problem, goal, state.iterate)
         proof = gap.certify(problem, state.iterate, tol, repair=status != RUNNING)
-        proved = ~goal.own_rule & proof.proves(problem, tol)
-        status = jnp.where(proved, Status.CONVERGED.value, status)
+        proved = ~goal.own_rule & proof.proves(tol)
+        status = xp.where(proved, Status.CONVERGED.value, status)
         if problem.rows is not None:
             due = ~proved & ((state.iterations == inquiry) | state.stalled)
-            steps = jnp.where(due, 2 * jnp.maximum(state.iterations, FIRST_INQUIRY), 0)
+            steps = xp.where(due, 2 * xp.maximum(state.iterations, FIRST_INQUIRY), 0)
             refuted = evidence.look_for_infeasibility(problem, state.iterate, steps)
-            status = jnp.where(refuted, Status.INFEASIBLE.value, status)
+            status = xp.where(refuted, Status.INFEASIBLE.value, status)
+            inquiry = xp.where(state.iterations == inquiry, 2 * inquiry - iterations, inquiry)
         # The gap falls in proportion to stationarity, which predicts when to look again.
-        shortfall = jnp.clip(jnp.nan_to_num(tol * problem.n / proof.bound), *RECHECK)
-        threshold = jnp.fmin(threshold, state.iterate.stationarity * shortfall)
+        shortfall = xp.clip(xp.nan_to_num(tol * problem.n / proof.bound), *RECHECK)
+        threshold = xp.fmin(threshold, state.iterate.stationarity * shortfall)
         gauge = proof.bound / state.records.stationarity
-        gauge = jnp.where(jnp.isfinite(gauge), gauge, pause.gauge)
-        return Pause(state, threshold, gauge, proof, status)
+        gauge = xp.where(xp.isfinite(gauge), gauge, pause.gauge)
+        return Pause(state, threshold, inquiry, gauge, proof, status)
 
     state = init(method, problem, start, iterations)
-    first = Pause(state, target, jnp.ones_like(target), gap.blank(problem), jnp.int32(RUNNING))
-    last = lax.while_loop(lambda pause: pause.status == RUNNING, resume, first)
+    inquiry = np.int32(ENDLESS) if problem.rows is None else iterations + FIRST_INQUIRY
+    first = Pause(
+        state, target, inquiry, target.dtype.type(1), gap.blank(problem), np.int32(RUNNING)
+    )
+    last = xp.while_loop(lambda pause: pause.status == RUNNING, resume, first)
     return Outcome(last.state.iterate, last.certificate, last.state.iterations, last.status)
 
 
@@ -205,11 +209,7 @@ def _aim(problem: Problem, goal: Goal, iterate: Iterate) -> Array:
     if not problem.widened:
         return goal.tol
     delicate = goal.feasible & (problem.resolution * iterate.sensitivity > goal.tol * problem.n)
-    return jnp.where(delicate & (goal.tol > DELICATE_TOL), DELICATE_TOL, goal.tol)
-
-
-def _next_inquiry(now: Array, start: Array) -> Array:
-    return start + jnp.maximum(FIRST_INQUIRY, 1 << (32 - lax.clz(now - start)))
+    return xp.where(delicate & (goal.tol > DELICATE_TOL), DELICATE_TOL, goal.tol)
 
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:

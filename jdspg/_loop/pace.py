@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .._runtime import xp
 
 # The status with which the loop then ends. Users never see it.
 SLOW = -2
@@ -25,13 +27,13 @@ class Limit(NamedTuple):
 
 def limit(n: int, done: Array, may_give_way: Array) -> Limit:
     horizon = max(HORIZON, HORIZON_PER_VARIABLE * n)
-    return Limit(done, jnp.where(may_give_way, jnp.float32(horizon), jnp.inf))
+    return Limit(done, xp.where(may_give_way, np.float32(horizon), np.float32(np.inf)))
 
 
 def is_slow(limit: Limit, iterations: Array, fall: Array, needed: Array, feasible: Array) -> Array:
     """Given the factors by which the gap fell in the last window, and has yet to fall."""
-    spent = (iterations - limit.start).astype(jnp.float32)
-    rest = WINDOW * jnp.log(jnp.maximum(needed, 1)) / jnp.log(jnp.maximum(fall, 1.01))
-    doubt = jnp.maximum(DOUBTFUL_WINDOWS * WINDOW / spent, 1)
-    hopeless = (spent > WINDOW) & (spent + rest.astype(jnp.float32) > doubt * limit.horizon)
-    return hopeless | (spent >= jnp.where(feasible, limit.horizon, SEARCH_SHARE * limit.horizon))
+    spent = (iterations - limit.start).astype(np.float32)
+    rest = WINDOW * xp.log(xp.maximum(needed, 1)) / xp.log(xp.maximum(fall, 1.01))
+    doubt = xp.maximum(DOUBTFUL_WINDOWS * WINDOW / spent, 1)
+    hopeless = (spent > WINDOW) & (spent + rest.astype(np.float32) > doubt * limit.horizon)
+    return hopeless | (spent >= xp.where(feasible, limit.horizon, SEARCH_SHARE * limit.horizon))

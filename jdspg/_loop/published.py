@@ -5,8 +5,8 @@ The loop holds g / mu, so the paper's gradient is mu times the loop's.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._linalg.layout import Layout
 from .._options import DSPG
@@ -14,6 +14,7 @@ from .._problem import dual
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, unscaled
+from .._runtime import xp
 
 # With sigma_2 = 0.9 in the worst case this shrinks lambda by 1e-9; typically by 1e-200.
 MAX_TRIALS = 200
@@ -37,16 +38,16 @@ class Parts(NamedTuple):
         return unscaled(data, layout)
 
     def preferred_start(self, problem: Problem) -> Point | None:
-        return Point(jnp.zeros_like(problem.b), jnp.zeros_like(problem.C))
+        return Point(xp.zeros_like(problem.b), xp.zeros_like(problem.C))
 
     def init(self, problem: Problem, iterate: Iterate) -> Memory:
-        alpha = jnp.asarray(self.options.alpha_0, problem.C.dtype)
-        return Memory(alpha, jnp.full(self.options.M, iterate.value))
+        alpha = self.options.alpha_0
+        return Memory(alpha, problem.layout.arrays.full(self.options.M, iterate.value))
 
     def stop(self, problem: Problem, iterate: Iterate) -> Array:
         """Step 1."""
-        y, W = search_direction(problem, iterate, jnp.ones_like(problem.mu))
-        largest = jnp.maximum(jnp.max(abs(y), initial=0), problem.layout.largest(abs(W)))
+        y, W = search_direction(problem, iterate, xp.ones_like(problem.mu))
+        largest = xp.maximum(xp.max(abs(y), initial=0), problem.layout.largest(abs(W)))
         return largest <= self.options.epsilon
 
     def step(
@@ -56,7 +57,7 @@ class Parts(NamedTuple):
         direction = search_direction(problem, iterate, memory.alpha)
         bound = step_bound(problem, iterate.point, direction, options.tau)
         new, accepted = line_search(problem, iterate, direction, bound, memory.values, options)
-        values = jnp.roll(memory.values, 1).at[0].set(new.value)
+        values = xp.put(xp.roll(memory.values, 1), 0, new.value)
         return new, Memory(spectral_step(problem, iterate, new, options), values), ~accepted
 
 
@@ -71,7 +72,7 @@ def step_bound(problem: Problem, point: Point, direction: Point, tau: float) -> 
     """Step 3: the longest step that keeps Z safely definite."""
     change, Z = dual.linear_part(problem, direction), dual.slack_matrix(problem, point)
     theta = problem.layout.smallest_eigenvalue(change, Z)
-    return jnp.where(theta >= 0, 1, jnp.minimum(1, -tau / theta))
+    return xp.where(theta >= 0, 1, xp.minimum(1, -tau / theta))
 
 
 class Search(NamedTuple):
@@ -90,14 +91,14 @@ def line_search(
     def attempt(search: Search) -> Search:
         length = search.length
         trial = dual.evaluate(problem, dual.advance(problem, iterate.point, length, direction))
-        accepted = trial.value >= jnp.min(past) + options.gamma * length * slope
+        accepted = trial.value >= xp.min(past) + options.gamma * length * slope
         peak = length * slope / (2 * (length * slope - (trial.value - iterate.value)))
-        factor = jnp.clip(jnp.nan_to_num(peak), options.sigma_1, options.sigma_2)
+        factor = xp.clip(xp.nan_to_num(peak), options.sigma_1, options.sigma_2)
         return Search(trial, length * factor, accepted, search.trials + 1)
 
-    first = Search(dual.blank(problem), bound, jnp.bool(False), jnp.int32(0))
-    found = lax.while_loop(lambda s: ~s.accepted & (s.trials < MAX_TRIALS), attempt, first)
-    return lax.cond(found.accepted, lambda: found.trial, lambda: iterate), found.accepted
+    first = Search(problem.layout.placeholder(iterate), bound, np.False_, np.int32(0))
+    found = xp.while_loop(lambda s: ~s.accepted & (s.trials < MAX_TRIALS), attempt, first)
+    return xp.cond(found.accepted, lambda: found.trial, lambda: iterate), found.accepted
 
 
 def spectral_step(problem: Problem, old: Iterate, new: Iterate, options: DSPG) -> Array:

@@ -6,16 +6,17 @@ reaches zero and the last stage is the real solve, or X blows up along a directi
 descent. A feasible first point makes the first stage the last.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.tree_util import Partial
+import numpy as np
+from jax import Array
 
 from .._certificate import evidence, gap
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
+from .._runtime import xp
 from .._solution import RUNNING, Status, first_of
 from . import machine, pace
 from .machine import Goal, Method, Outcome
@@ -49,7 +50,7 @@ class Stage(NamedTuple):
 def _unit(problem: Problem) -> Array:
     """The diagonal that the shift multiplies: the identity, in the variables' own units."""
     size = abs(problem.layout.diag(problem.C + problem.penalty.upper))
-    return jnp.where(size > 0, size, 1)
+    return xp.where(size > 0, size, 1)
 
 
 def _trace(problem: Problem, X: Array) -> Array:
@@ -57,7 +58,7 @@ def _trace(problem: Problem, X: Array) -> Array:
 
 
 def _norm(problem: Problem, X: Array) -> Array:
-    return jnp.sqrt(problem.layout.dot(X, X * problem.layout.outer(_unit(problem))))
+    return xp.sqrt(problem.layout.dot(X, X * problem.layout.outer(_unit(problem))))
 
 
 def _shifted(problem: Problem, shift: Array) -> Problem:
@@ -75,9 +76,9 @@ def is_feasible(problem: Problem, iterate: Iterate, norm: Array | None = None) -
     and the certificate refuses what it cannot prove.
     """
     if problem.eps >= dual.FLOAT32_EPS:
-        return jnp.isfinite(iterate.value)
+        return xp.isfinite(iterate.value)
     norm = _norm(problem, iterate.X) if norm is None else norm
-    return jnp.isfinite(iterate.value) & (norm < _largest_norm(problem))
+    return xp.isfinite(iterate.value) & (norm < _largest_norm(problem))
 
 
 class Entry(NamedTuple):
@@ -96,24 +97,24 @@ def _enter(problem: Problem, stage: Stage) -> Entry:
     # The solution moves with the shift, and following that move makes room for a larger drop.
     trend = dual.difference(previous.point, stage.earlier)
     ideal = 0.9 * room + BOLDNESS * stage.drop
-    reach = jnp.minimum(1, stage.shift / ideal)
+    reach = xp.minimum(1, stage.shift / ideal)
 
     def attempt(entry: Entry) -> Entry:
         shift, trials = entry.shift, entry.trials
-        raised = jnp.where(trials == 0, 0, jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT))
+        raised = xp.where(trials == 0, 0, xp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT))
         share = BACK_OFF ** trials.astype(shift.dtype)
-        shift = jnp.where(first, raised, stage.shift - share * jnp.minimum(ideal, stage.shift))
-        ahead = jnp.where(stage.drop > 0, share * reach * BOLDNESS, 0)
+        shift = xp.where(first, raised, stage.shift - share * xp.minimum(ideal, stage.shift))
+        ahead = xp.where(stage.drop > 0, share * reach * BOLDNESS, 0)
         point = dual.advance(problem, previous.point, ahead, trend)
         iterate = dual.evaluate(_shifted(problem, shift), point)
         size = _norm(problem, iterate.X)
-        limit = jnp.where(first, problem.n / shift, MAX_GROWTH * norm)
-        found = jnp.isfinite(iterate.value) & (size <= limit)
+        limit = xp.where(first, problem.n / shift, MAX_GROWTH * norm)
+        found = xp.isfinite(iterate.value) & (size <= limit)
         found &= (shift > 0) | is_feasible(problem, iterate, size)
         return Entry(shift, iterate, found, trials + 1)
 
-    start = Entry(stage.shift, previous, jnp.bool(False), jnp.int32(0))
-    return lax.while_loop(lambda e: ~e.found & (e.trials < MAX_SHIFT_TRIALS), attempt, start)
+    start = Entry(stage.shift, previous, np.False_, np.int32(0))
+    return xp.while_loop(lambda e: ~e.found & (e.trials < MAX_SHIFT_TRIALS), attempt, start)
 
 
 def _judge(
@@ -122,17 +123,17 @@ def _judge(
     """The status after a shifted stage, the new bound on the margin, and the norm of X."""
     strict, cost, drift = evidence.descent(problem, outcome.certificate.X)
     if problem.rows is not None:
-        strict |= lax.cond(
+        strict |= xp.cond(
             cost < 0,
             lambda: evidence.look_for_descent(problem, outcome.iterate.point, outcome.iterations),
-            lambda: False,
+            lambda: np.False_,
         )
-    margin = jnp.fmin(margin, jnp.maximum(cost, drift))
+    margin = xp.fmin(margin, xp.maximum(cost, drift))
     centred = outcome.status == Status.CONVERGED.value
     norm = _norm(problem, outcome.iterate.X)
     exhausted = norm > _largest_norm(problem) / MAX_GROWTH
     endless = strict | evidence.no_margin(
-        problem, jnp.where(exhausted & centred, 0, margin), centred
+        problem, xp.where(exhausted & centred, 0, margin), centred
     )
     status = first_of(
         (outcome.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
@@ -150,7 +151,7 @@ def run(
     point: Point,
     iterations: Array,
     status: Array,
-    callback: Partial | None,
+    callback: Callable | None,
 ) -> Outcome:
     """Solve from any point in the box, unless `status` is already final."""
 
@@ -160,9 +161,9 @@ def run(
         # The first stage must also settle whether the constraints can be met.
         limited = ~feasible & (stage.number > 0)
         stage_goal = Goal(
-            tol=jnp.where(feasible, goal.tol, STAGE_GAP / problem.n),
-            max_iter=jnp.where(
-                limited, jnp.minimum(goal.max_iter, done + MAX_STAGE_STEPS), goal.max_iter
+            tol=xp.where(feasible, goal.tol, STAGE_GAP / problem.n),
+            max_iter=xp.where(
+                limited, xp.minimum(goal.max_iter, done + MAX_STAGE_STEPS), goal.max_iter
             ),
             own_rule=goal.own_rule & feasible,
             feasible=feasible,
@@ -170,27 +171,27 @@ def run(
         )
         outcome = machine.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
         last = ~found | (stage.number >= MAX_STAGES)
-        status, margin, norm = lax.cond(
+        status, margin, norm = xp.cond(
             feasible,
             lambda: (outcome.status, stage.margin, stage.norm),
             lambda: _judge(problem, outcome, stage.margin, last),
         )
         spent = (status == RUNNING) & (outcome.iterations >= goal.max_iter)
-        outcome = outcome._replace(status=jnp.where(spent, Status.MAX_ITER.value, status))
-        earlier, drop = stage.outcome.iterate.point, jnp.maximum(stage.shift - shift, 0)
+        outcome = outcome._replace(status=xp.where(spent, Status.MAX_ITER.value, status))
+        earlier, drop = stage.outcome.iterate.point, xp.maximum(stage.shift - shift, 0)
         return Stage(outcome, shift, stage.number + 1, norm, earlier, drop, margin)
 
-    zero, count = jnp.zeros_like(problem.mu), jnp.int32(0)
+    zero, count = xp.zeros_like(problem.mu), np.int32(0)
     blank = Outcome(
         dual.blank(problem)._replace(point=point), gap.blank(problem), iterations, status
     )
-    first = Stage(blank, zero, count, zero + 1, point, zero, zero + jnp.inf)
-    outcome, shift, *_ = lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
+    first = Stage(blank, zero, count, zero + 1, point, zero, zero + np.inf)
+    outcome, shift, *_ = xp.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
 
     # A solve that ends while C is shifted has a primal point, but no lower bound.
     proof = outcome.certificate
     proof = proof._replace(
         objective=proof.objective - shift * _trace(problem, proof.X),
-        gap=jnp.where(shift > 0, jnp.inf, proof.gap),
+        gap=xp.where(shift > 0, np.inf, proof.gap),
     )
     return outcome._replace(certificate=proof)

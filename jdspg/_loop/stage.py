@@ -1,7 +1,6 @@
 """The loop as a stage: scale the problem, choose a start, iterate, and report."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._certificate import report
@@ -11,9 +10,10 @@ from .._problem import dual
 from .._problem.data import Data
 from .._problem.scaled import Point, Problem, from_user_point
 from .._problem.widening import widened
+from .._runtime import xp
 from .._runtime.routes import Route
 from .._settings import Settings, WarmStart
-from .._solution import RUNNING, Solution, Status
+from .._solution import RUNNING, Solution, Status, first_of
 from .._start import guess
 from . import pace, published, shifts, tuned
 from .machine import Goal, Method
@@ -42,21 +42,21 @@ def run(
     problem = method.prepare(data, make_layout(route, data.n, data.C.dtype))
     problem = problem._replace(interrupt=settings.interrupt)
     limit = None if may_give_way is None else pace.limit(data.n, done, may_give_way)
-    goal = Goal(settings.goal, settings.max_iter, settings.own_rule, jnp.bool(True), limit)
+    goal = Goal(settings.goal, settings.max_iter, settings.own_rule, np.True_, limit)
     point = _first_point(method, problem, start, foreign=settings.init is not None)
-    status = jnp.where(
+    status = xp.where(
         settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
     )
     iterate, proof, iterations, status = shifts.run(
         method, problem, goal, point, done, status, settings.callback
     )
     if may_give_way is not None:
-        early = (status == Status.STALLED.value) & ~proof.proves(problem, STALLED_EARLY)
+        early = (status == Status.STALLED.value) & ~proof.proves(STALLED_EARLY)
         early &= may_give_way & (iterations < settings.max_iter)
-        status = jnp.where(early | (status == pace.SLOW), RUNNING, status)
+        status = xp.where(early | (status == pace.SLOW), RUNNING, status)
     if settings.aim is not None or problem.widened:
-        enough = (status <= Status.STALLED.value) & proof.proves(problem, settings.tol)
-        status = jnp.where(enough, Status.CONVERGED.value, status)
+        enough = (status <= Status.STALLED.value) & proof.proves(settings.tol)
+        status = xp.where(enough, Status.CONVERGED.value, status)
     return report.solution(problem, data, iterate.point, proof, iterations, status, settings.tol)
 
 
@@ -65,7 +65,7 @@ def _status_at_sight(data: Data, layout: Layout) -> Array:
     free = (layout.sum((data.variance() <= 0).astype(data.C.dtype)) > 0) & (
         data.constraints is None
     )
-    return jnp.where(free, Status.UNBOUNDED.value, jnp.int32(RUNNING))
+    return first_of((free, Status.UNBOUNDED))
 
 
 def _first_point(method: Method, problem: Problem, start: WarmStart | None, foreign: bool) -> Point:
@@ -73,9 +73,9 @@ def _first_point(method: Method, problem: Problem, start: WarmStart | None, fore
         point = from_user_point(problem, start.y, start.W)
         if foreign:
             point = guess.rescaled(problem, point, problem.layout.pack(start.precision))
-        return guess.choose(problem, point)
-    point, preferred = guess.choose(problem, None), method.preferred_start(problem)
+        return guess.choose(problem, point, start.usable)
+    point, preferred = guess.choose(problem), method.preferred_start(problem)
     if preferred is None:
         return point
     feasible = shifts.is_feasible(problem, dual.evaluate(problem, preferred))
-    return jax.tree.map(lambda a, b: jnp.where(feasible, a, b), preferred, point)
+    return xp.choose(feasible, preferred, point)

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.layout import Layout
 from .._options import Tuned
@@ -15,6 +13,7 @@ from .._problem.dual import Iterate
 from .._problem.fused import twin
 from .._problem.gram import InverseGram
 from .._problem.scaled import Point, Problem, equilibrated
+from .._runtime import xp
 from . import lbfgs
 
 SUFFICIENT_INCREASE = 1e-4
@@ -60,21 +59,21 @@ class Parts(NamedTuple):
     def init(self, problem: Problem, iterate: Iterate) -> Memory:
         empty = None if problem.rows is None else gram.empty(problem.rows)
         return Memory(
-            steps=jnp.int32(0),
-            alpha=jnp.ones_like(problem.mu),
+            steps=np.int32(0),
+            alpha=xp.ones_like(problem.mu),
             history=lbfgs.empty(problem),
             preconditioner=Preconditioner(problem.layout.empty_space(), empty),
-            failed=jnp.bool(False),
+            failed=np.False_,
         )
 
     def stop(self, problem: Problem, iterate: Iterate) -> Array:
-        return jnp.bool(False)
+        return np.False_
 
     def step(
         self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         steps, alpha, history, preconditioner, failed = memory
-        preconditioner = lax.cond(
+        preconditioner = xp.cond(
             (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
             lambda: build_preconditioner(problem, iterate),
             lambda: preconditioner,
@@ -86,7 +85,7 @@ class Parts(NamedTuple):
         ratio = dual.barzilai_borwein(
             found.length * found.slope, -found.bend, 1 / MAX_LENGTH_RATIO, MAX_LENGTH_RATIO
         )
-        alpha = jnp.where(found.accepted, alpha * jnp.sqrt(ratio), 1)
+        alpha = xp.where(found.accepted, alpha * xp.sqrt(ratio), 1)
         # After a failure the history is empty, so the next step is a plain spectral one.
         history = lbfgs.remember(history, found.pair, found.accepted, steps)
         memory = Memory(steps + 1, alpha, history, preconditioner, ~found.accepted)
@@ -122,12 +121,12 @@ def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) 
     metric = 1 / dual.root(problem, X)
     step = alpha * X * metric**2
     bound = problem.penalty.binds(W, step)
-    return [jnp.where(bound, 0, metric).astype(dtype), jnp.where(bound, step, X).astype(dtype)]
+    return [xp.where(bound, 0, metric).astype(dtype), xp.where(bound, step, X).astype(dtype)]
 
 
-def float32_suffices(problem: Problem, iterate: Iterate) -> Array | bool:
+def float32_suffices(problem: Problem, iterate: Iterate) -> Array | np.bool:
     if not problem.layout.native or problem.eps >= dual.FLOAT32_EPS:
-        return False
+        return np.False_
     noise = dual.FLOAT32_EPS * iterate.sensitivity
     return (noise < MAX_COARSE_NOISE) & (iterate.stationarity > COARSE_MARGIN * noise**2)
 
@@ -147,22 +146,22 @@ def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Ar
 
     def attempt(search: Search) -> Search:
         length, last = search.length * BACKTRACK, search.trials == MAX_TRIALS
-        moved = dual.advance(problem, iterate.point, length, direction)
-        point = jax.tree.map(lambda old, new: jnp.where(last, old, new), iterate.point, moved)
+        point = dual.advance(problem, iterate.point, length, direction)
+        point = xp.choose(last, iterate.point, point)
         trial = dual.evaluate(problem, point, coarse & ~last)
         pair, slope, bend = compare(problem, iterate, trial)
         # Near the optimum the change in g drowns in rounding long before the gradient does. The
         # trapezoid rule on the slopes then stands in for it.
         change, noise = trial.value - iterate.value, 4 * (iterate.noise + trial.noise)
-        gain = jnp.where(abs(change) > noise, change, slope - bend / 2)
-        definite = jnp.isfinite(trial.value) & (trial.noise < jnp.maximum(1, 4 * iterate.noise))
+        gain = xp.where(abs(change) > noise, change, slope - bend / 2)
+        definite = xp.isfinite(trial.value) & (trial.noise < xp.maximum(1, 4 * iterate.noise))
         accepted = definite & (slope > 0) & (gain >= SUFFICIENT_INCREASE * slope)
         return Search(trial, pair, length, slope, bend, accepted, search.trials + 1)
 
-    zero = jnp.zeros_like(iterate.value)
-    blank, pair = problem.layout.zeros_like((iterate, lbfgs.Pair(direction, direction)))
-    first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, jnp.bool(False), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
+    zero = xp.zeros_like(iterate.value)
+    blank, pair = problem.layout.placeholder((iterate, lbfgs.Pair(direction, direction)))
+    first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, np.False_, np.int32(0))
+    return xp.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
 
 
 def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, Array, Array]:
@@ -171,7 +170,7 @@ def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, A
     step, drop, slope, bend = secant(problem, *ends, lbfgs.dtype(problem))
     dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
     pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
-    return pair, slope + jnp.sum(dy * old.gradient.y), bend + jnp.sum(dy * drop_y)
+    return pair, slope + xp.sum(dy * old.gradient.y), bend + xp.sum(dy * drop_y)
 
 
 @twin(fused.secant)

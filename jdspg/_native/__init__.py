@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import importlib
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -11,12 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.linalg import cython_blas, cython_lapack
 
+from .._runtime import host, xp
+
 TARGET = "jdspg_kernel"
-# JAX takes over an array without a copy if it starts at a multiple of this many bytes.
-ALIGNMENT = 64
 # What each BLAS calls the functions that get and set its number of threads.
 THREAD_CONTROLS = (
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
@@ -60,15 +58,29 @@ def available() -> bool:
     """Whether the kernels can be used. If not, the first to ask is warned."""
     if _kernels is None:
         warnings.warn(
-            f"jdspg runs on pure XLA, which is much slower on the CPU, as it lacks its native "
-            f"kernels ({_failure}). To build them, install it again with a C++20 compiler present",
+            f"jdspg lacks its native kernels ({_failure}), so it runs on NumPy and pure XLA, "
+            "which is much slower. To build them, install it again with a C++20 compiler present",
             stacklevel=2,
         )
     return _kernels is not None
 
 
-def call(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = False) -> list[Array]:
-    """Run a kernel from compiled code; `results` have the shapes and dtypes of its outputs.
+class Like:
+    """The shape and dtype of a result. An array will do as well."""
+
+    __slots__ = ("dtype", "shape")
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+
+
+def call(kernel: str, results: Sequence[Any], *operands: Any) -> list[Any]:
+    """`trace` if there is a JAX array among the operands, and otherwise `run`."""
+    return (trace if xp.is_jax(*operands) else run)(kernel, results, *operands)
+
+
+def trace(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = False) -> list[Any]:
+    """Run a kernel from compiled code.
 
     A `batched` kernel takes leading axes, of length one on operands that all items share.
     """
@@ -77,48 +89,12 @@ def call(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = Fa
     return list(jax.ffi.ffi_call(TARGET, shapes, vmap_method=method)(*operands, kernel=kernel))
 
 
-def run(kernel: str, results: Sequence[Any], *operands: Any) -> list[np.ndarray]:
-    """Run a kernel at once, on arrays in memory. Nothing is compiled."""
-    outputs = allocate(results)
-    fill(kernel, outputs, operands)
-    return outputs
-
-
-def recycling() -> Callable:
-    """A `run` for a series of batches, which spares them the cost of touching new memory.
-
-    Each run of a kernel overwrites its last results. No batch may be longer than the first.
-    """
-    kept: dict[str, list[np.ndarray]] = {}
-
-    def run_again(kernel: str, results: Sequence[Any], *operands: Any) -> list[np.ndarray]:
-        if kernel not in kept:
-            kept[kernel] = allocate(results)
-        outputs = [array[: results[0].shape[0]] for array in kept[kernel]]
-        fill(kernel, outputs, operands)
-        return outputs
-
-    return run_again
-
-
-def allocate(results: Sequence[Any]) -> list[np.ndarray]:
-    """An array with undefined entries for each shape and dtype."""
-
-    def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        if (size := math.prod(shape) * dtype.itemsize) < 1000 * ALIGNMENT:
-            return np.empty(shape, dtype)
-        memory = np.empty(size + ALIGNMENT, np.uint8)
-        return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-    return [aligned(result.shape, result.dtype) for result in results]
-
-
-def fill(
-    kernel: str,
-    outputs: list[np.ndarray],
-    operands: Sequence[Any],
-    watch: Callable[[int], None] | None = None,
-) -> None:
-    """As `run`, into given arrays. A kernel that takes steps calls `watch` with their count."""
-    arrays = (np.asarray(operand, order="C") for operand in operands)
-    _kernels.run(kernel, [a if a.flags.aligned else a.copy() for a in arrays], outputs, watch)
+def run(
+    kernel: str, results: Sequence[Any], *operands: Any, watch: Callable | None = None
+) -> list[Any]:
+    """Run a kernel at once. One that takes steps calls `watch` with its outputs and their count."""
+    outputs = [host.aligned(np.empty, result.shape, result.dtype) for result in results]
+    arrays = [np.asarray(operand, order="C") for operand in operands]
+    inputs = [array if array.flags.aligned else array.copy() for array in arrays]
+    _kernels.run(kernel, inputs, outputs, watch and functools.partial(watch, outputs))
+    return [output if output.ndim else output[()] for output in outputs]

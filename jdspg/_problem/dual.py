@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._runtime import xp
 from . import fused
 from .fused import twin
 from .scaled import Point, Problem
 
-FLOAT32_EPS = float(jnp.finfo(jnp.float32).eps)
+FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 
 class Iterate(NamedTuple):
@@ -29,7 +30,7 @@ class Iterate(NamedTuple):
 
 def root(problem: Problem, X: Array) -> Array:
     """sqrt(X_ii X_jj): about the root of the Hessian's diagonal, whose metric removes units."""
-    return problem.layout.outer(jnp.sqrt(problem.layout.diag(X)))
+    return problem.layout.outer(xp.sqrt(problem.layout.diag(X)))
 
 
 @twin(fused.stationarity)
@@ -50,7 +51,7 @@ def slack_matrix(problem: Problem, point: Point) -> Array:
 
 def objective(problem: Problem, point: Point, logdet: Array) -> Array:
     """g(y, W), given logdet Z."""
-    return jnp.sum(problem.b * point.y) + logdet + problem.n
+    return xp.sum(problem.b * point.y) + logdet + problem.n
 
 
 def gradient(problem: Problem, X: Array) -> Point:
@@ -63,11 +64,11 @@ def evaluate(problem: Problem, point: Point, coarse: Array | bool = False) -> It
     logdet, X = layout.invert(problem.C, change, coarse=coarse)
     slopes, d, variance = gradient(problem, X), layout.diag(X), layout.diag(problem.C)
 
-    size = jnp.maximum(variance + layout.diag(change), abs(variance))
-    sensitivity = layout.sum(size * d + abs(jnp.log(size))) + jnp.sum(abs(problem.b * point.y))
-    noise = jnp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
+    size = xp.maximum(variance + layout.diag(change), abs(variance))
+    sensitivity = layout.sum(size * d + abs(xp.log(size))) + xp.sum(abs(problem.b * point.y))
+    noise = xp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
 
-    gain = stationarity(problem, point.W, X) + jnp.sum((slopes.y / jnp.mean(d)) ** 2)
+    gain = stationarity(problem, point.W, X) + xp.sum((slopes.y / xp.mean(d)) ** 2)
     return Iterate(point, objective(problem, point, logdet), slopes, gain, sensitivity, noise)
 
 
@@ -79,8 +80,12 @@ def blank(problem: Problem) -> Iterate:
 
 def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
     """The projection of point + length * direction."""
-    W = problem.penalty.project(point.W + length * direction.W.astype(length.dtype))
-    return Point(point.y + length * direction.y, W)
+    return Point(point.y + length * direction.y, moved(problem, point.W, length, direction.W))
+
+
+@twin(fused.moved)
+def moved(problem: Problem, W: Array, length: Array, V: Array) -> Array:
+    return problem.penalty.project(W + length * V.astype(W.dtype))
 
 
 def difference(a: Point, b: Point) -> Point:
@@ -89,4 +94,4 @@ def difference(a: Point, b: Point) -> Point:
 
 def barzilai_borwein(a: Array, b: Array, smallest: Array | float, largest: Array | float) -> Array:
     """Step 4: -a / b within bounds, for a = s1 . s1 and b = s1 . s2; `largest` unless b < 0."""
-    return jnp.where(b < 0, jnp.clip(-a / b, smallest, largest), largest)
+    return xp.where(b < 0, xp.clip(-a / b, smallest, largest), largest)

@@ -1,7 +1,7 @@
 """The loop's passes over whole matrices, each as one native kernel.
 
-XLA makes a trip to memory, and compiles a kernel, for every result of a step. Each function here
-has a twin of the same name in plain arithmetic, which defines it.
+XLA makes a trip to memory for every result of a step, and NumPy for every operation. Each function
+here has a twin of the same name in plain arithmetic, which defines it.
 """
 
 import functools
@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array
 
 from .._linalg.native import Native
+from .._native import Like
 from .scaled import Point, Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,12 +37,16 @@ def _call(problem: Problem, kernel: str, results: list[Any], *operands: Any) -> 
     return problem.layout.call(kernel, results, *jax.tree.leaves(operands))
 
 
-def _two_matrices(problem: Problem, dtype: np.dtype) -> list[ShapeDtypeStruct]:
-    return [ShapeDtypeStruct(problem.C.shape, dtype)] * 2
+def _two_matrices(problem: Problem, dtype: np.dtype) -> list[Like]:
+    return [Like(problem.C.shape, dtype)] * 2
 
 
 def stationarity(problem: Problem, W: Array, X: Array) -> Array:
     return _call(problem, "stationarity", [problem.mu], W, X, problem.penalty.costs)[0]
+
+
+def moved(problem: Problem, W: Array, length: Array, V: Array) -> Array:
+    return _call(problem, "moved", [W], W, V, problem.penalty.costs, length)[0]
 
 
 def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) -> list[Array]:
@@ -55,7 +60,7 @@ def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Ar
 
 
 def backward(problem: Problem, history: Any, metric: Array, mixed: Point) -> tuple[Point, Array]:
-    table = ShapeDtypeStruct((history.capacity, 2), mixed.y.dtype)
+    table = Like((history.capacity, 2), mixed.y.dtype)
     y, W, weights = _call(problem, "backward", [*mixed, table], metric, mixed.W, history, mixed.y)
     return Point(y, W), weights
 

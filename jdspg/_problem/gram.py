@@ -6,15 +6,15 @@ With one, a method no longer depends on how the same constraints are written.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array
 
 from .. import _native
 from .._constraints.forms import Dense, Triplets
 from .._linalg import krylov
-from .._linalg.plain import matmul
+from .._linalg.routines import matmul
+from .._native import Like
+from .._runtime import xp
 from .rows import Rows
 
 # A full Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.
@@ -38,10 +38,10 @@ class Diagonal(NamedTuple):
 
 
 class Full(NamedTuple):
-    root: Array  # R, with inverse R R'
+    root: Array  # R, with inverse R'R
 
     def __call__(self, v: Array) -> Array:
-        return matmul(self.root, matmul(v, self.root))
+        return matmul(matmul(self.root, v), self.root)
 
 
 class Sparse(NamedTuple):
@@ -76,7 +76,7 @@ def empty(rows: Rows) -> InverseGram:
     m = len(rows.scale)
     if kind(rows) is Sparse:
         return Sparse(*rows.layout.zeros_like(_sparse_shapes(rows)))
-    zeros = jnp.zeros((m, m) if kind(rows) is Full else m, rows.scale.dtype)
+    zeros = rows.layout.arrays.zeros((m, m) if kind(rows) is Full else m, rows.scale.dtype)
     return Full(zeros) if kind(rows) is Full else Diagonal(zeros)
 
 
@@ -95,12 +95,12 @@ def _ridge(rows: Rows) -> float:
     return max(100 * rows.resolution, LEAST_RIDGE)
 
 
-def _sparse_shapes(rows: Rows) -> list[ShapeDtypeStruct]:
+def _sparse_shapes(rows: Rows) -> list[Like]:
     assert rows.terms is not None
     m, dtype = len(rows.scale), rows.scale.dtype
     room = ROOM_PER_ROW * m + ROOM_PER_TERM * len(rows.terms.row) + min(m, FULL_TRIANGLE) ** 2 // 2
     kinds = [(room,), (room,), (m,), (), (), ()], [np.int32, dtype, dtype, np.int32, np.int32, bool]
-    return list(map(ShapeDtypeStruct, *kinds))
+    return list(map(Like, *kinds))
 
 
 def _factor(rows: Rows) -> Sparse:
@@ -112,22 +112,27 @@ def _factor(rows: Rows) -> Sparse:
     # Rows too dense for their terms to be found have no factor; the identity stands in.
     found = rows.terms.size > 0
     return factor._replace(
-        scale=jnp.where(found, factor.scale / rows.scale, 1),
-        length=jnp.where(found, factor.length, 0),
+        scale=xp.where(found, factor.scale / rows.scale, 1),
+        length=xp.where(found, factor.length, 0),
         exact=found & factor.exact,
     )
 
 
 def _full(rows: Rows) -> Full:
-    m, dtype = len(rows.scale), rows.scale.dtype
+    m, dtype, arrays = len(rows.scale), rows.scale.dtype, rows.layout.arrays
     width = min(m, max(1, BATCH_ENTRIES // rows.layout.n**2))
-    batches = jnp.arange(-(-m // width) * width).reshape(-1, width)
-    column = jax.vmap(lambda k: rows.apply(rows.adjoint((jnp.arange(m) == k).astype(dtype))))
-    gram = lax.map(column, batches).reshape(-1, m)[:m]
-    d = lax.rsqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
-    values, vectors = rows.layout.eigh(jnp.nan_to_num(d[:, None] * gram * d[None, :]))
-    floor = 100 * rows.resolution * jnp.maximum(values[-1], 1)
-    return Full(d[:, None] * vectors * lax.rsqrt(jnp.maximum(values, floor))[None, :])
+    batches, each = -(-m // width), arrays.arange(m, dtype=np.int32)
+
+    def add_batch(index: Array, gram: Array) -> Array:
+        units = (index * width + each[:width, None] == each[None, :]).astype(dtype)
+        return xp.put_slice(gram, index * width, rows.gram_times(units))
+
+    gram = xp.fori_loop(batches, add_batch, arrays.zeros((batches * width, m), dtype))[:m]
+    d = 1 / xp.sqrt(xp.where(xp.diagonal(gram) > 0, xp.diagonal(gram), 1))
+    layout = rows.layout.whole(m, dtype, rows.layout.traced)
+    values, basis = layout.eigenpairs(xp.nan_to_num(layout.pack(gram, d)))
+    floor = 100 * rows.resolution * xp.maximum(values[-1], 1)
+    return Full(d[None, :] * basis / xp.sqrt(xp.maximum(values, floor))[:, None])
 
 
 def solver(rows: Rows) -> Callable[[Array, Array], Array]:
@@ -137,7 +142,7 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
         return lambda right, _: gram(right)
     ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
     system = krylov.System(
-        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, jnp.vdot
+        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, xp.vdot
     )
 
     def refine(right: Array, tol: Array) -> Array:
@@ -148,4 +153,4 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
 
     if isinstance(gram, Diagonal):
         return refine
-    return lambda right, tol: lax.cond(gram.exact, lambda: gram(right), lambda: refine(right, tol))
+    return lambda right, tol: xp.cond(gram.exact, lambda: gram(right), lambda: refine(right, tol))

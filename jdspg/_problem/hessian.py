@@ -17,11 +17,10 @@ do no harm.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.layout import Layout
-from .._linalg.plain import matmul
+from .._runtime import xp
 from . import gram
 from .rows import Rows
 from .scaled import Point
@@ -40,7 +39,7 @@ class Hessian(NamedTuple):
     rows: Rows | None
 
     def inner(self, a: Point, b: Point) -> Array:
-        return jnp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
+        return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
     def expand(self, u: Point) -> Array:
         """B u."""
@@ -48,9 +47,7 @@ class Hessian(NamedTuple):
 
     def reduce(self, M: Array) -> Point:
         """B'M."""
-        return Point(
-            M[:0] if self.rows is None else -self.rows.apply(M), jnp.where(self.free, M, 0)
-        )
+        return Point(M[:0] if self.rows is None else -self.rows.apply(M), xp.where(self.free, M, 0))
 
     def _damped(self, image: Point, u: Point) -> Point:
         return Point(image.y, image.W + self.damping * u.W)
@@ -60,19 +57,19 @@ class Hessian(NamedTuple):
 
     def metric(self) -> Array:
         """h: between the Hessian's diagonal and the reciprocal of its inverse's."""
-        return self.layout.outer(jnp.sqrt(self.layout.diag(self.X) / self.layout.diag(self.Z)))
+        return self.layout.outer(xp.sqrt(self.layout.diag(self.X) / self.layout.diag(self.Z)))
 
     def inverse_model(self) -> Callable[..., Point]:
         """inv(G), by eliminating V. A second argument scales the error that it may have."""
         layout, rows, h = self.layout, self.rows, self.metric()
-        share = jnp.where(self.free, 1 / (h + self.damping), 0)
+        share = xp.where(self.free, 1 / (h + self.damping), 0)
         if rows is None:
             return lambda r, _=1: Point(r.y, share * r.W)
-        weight = jnp.sqrt(h * jnp.where(self.free, self.damping * share, 1))
-        inflation = jnp.mean(layout.diag(self.X) * layout.diag(self.Z))
+        weight = xp.sqrt(h * xp.where(self.free, self.damping * share, 1))
+        inflation = xp.mean(layout.diag(self.X) * layout.diag(self.Z))
         solve, tol = (
             gram.solver(rows.weighted(weight)),
-            jnp.clip(GRAM_ERROR / inflation**2, *GRAM_ERRORS),
+            xp.clip(GRAM_ERROR / inflation**2, *GRAM_ERRORS),
         )
 
         def invert(r: Point, factor: float = 1) -> Point:
@@ -89,8 +86,8 @@ class Hessian(NamedTuple):
         """
         layout = self.layout
         d = (layout.diag(self.X) / layout.diag(self.Z)) ** 0.25
-        values, U = layout.eigh(layout.unpack(self.Z, d))
-        return layout.pack(matmul(U * jnp.sqrt(abs(values))[None, :], U.T), 1 / d)
+        values, basis = layout.eigenpairs(self.Z * layout.outer(d))
+        return layout.compose(basis, xp.sqrt(abs(values))) / layout.outer(d)
 
     def two_sided(self, inverse_model: Callable[[Point], Point], Z: Array, r: Point) -> Point:
         u, h = inverse_model(r), self.metric()

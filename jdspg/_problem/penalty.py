@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace
 from .._linalg.dense import diagonal, symmetrize
+from .._runtime import xp
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,7 @@ class Penalty:
         if not isinstance(argument, Signed):
             return cls(to_array(argument))
         costs = to_array(argument.positive), to_array(argument.negative)
-        xp, shape = namespace(costs), np.broadcast_shapes(*(cost.shape for cost in costs))
+        shape = np.broadcast_shapes(*(cost.shape for cost in costs))
         return cls(Signed(*(c if c.shape == shape else xp.broadcast_to(c, shape) for c in costs)))
 
     @classmethod
@@ -116,7 +116,6 @@ class Penalty:
 
     def times(self, factor: Any) -> "Penalty":
         """Scaled by positive factors, so that no infinity enters the derivative in them."""
-        xp = namespace(self, factor)
         return self.map(lambda c: xp.where(xp.isinf(c), c, xp.where(xp.isinf(c), 0, c) * factor))
 
     def as_argument(self) -> Any:
@@ -125,9 +124,8 @@ class Penalty:
 
     def expanded(self, n: int, penalize_diagonal: Any, zeros: Any) -> "Penalty":
         """As symmetric n x n matrices that include the known zeros."""
-        xp = namespace(self, penalize_diagonal, zeros)
-
-        eye, own = xp.eye(n, dtype=bool), self.on_diagonal(n, penalize_diagonal)
+        eye = xp.of(self, penalize_diagonal, zeros).eye(n, dtype=bool)
+        own = self.on_diagonal(n, penalize_diagonal)
 
         def expand(cost: Any) -> Any:
             cost = symmetrize(cost) if cost.ndim else cost
@@ -138,7 +136,6 @@ class Penalty:
 
     def on_diagonal(self, n: int, penalize_diagonal: Any) -> Array:
         """The optimal W_ii, as X_ii is positive."""
-        xp = namespace(self, penalize_diagonal)
         cost = diagonal(self.upper) if self.upper.ndim else xp.broadcast_to(self.upper, (n,))
         if isinstance(self.rho, Signed):
             cost = xp.where(cost == np.inf, 0, cost)
@@ -146,7 +143,7 @@ class Penalty:
 
     def project(self, W: Array) -> Array:
         """The nearest point of the box."""
-        xp, (positive, negative) = namespace(self, W), self.costs
+        positive, negative = self.costs
         return -xp.minimum(-xp.minimum(W, positive), negative)
 
     def slope(self, X: Any) -> Array:
@@ -154,7 +151,6 @@ class Penalty:
 
         It is linear in the bounds, so a tangent of the penalty gives the tangent of W.
         """
-        xp = namespace(self, X)
         return xp.where(X == 0, 0, xp.where(X > 0, *self.costs)) * xp.sign(X)
 
     def terms(self, X: Any) -> Array:
@@ -163,7 +159,6 @@ class Penalty:
 
     def binds(self, W: Array, step: Array) -> Array:
         """Where `step` carries W onto the boundary of the box, or presses it there."""
-        xp = namespace(self, W)
         return xp.where(step >= 0, W + step, -(W + step)) >= xp.where(step >= 0, *self.costs)
 
     def links(self, C: Any) -> Array:
@@ -171,23 +166,23 @@ class Penalty:
 
         Between blocks, W = -C is in the box, and makes Z block diagonal too.
         """
-        return abs(C) > namespace(self, C).where(C < 0, *self.costs)
+        return abs(C) > xp.where(C < 0, *self.costs)
 
     def excess(self, C: Any) -> Array:
         """By how much both costs would have to rise to cut a link."""
-        return abs(C) - namespace(self, C).where(C < 0, *self.costs)
+        return abs(C) - xp.where(C < 0, *self.costs)
 
     def reach(self, V: Array) -> Array:
         """The largest share of V, up to all, that lies in the box."""
-        return namespace(self, V).where(self.links(-V), self.slope(V) / V, 1)
+        return xp.where(self.links(-V), self.slope(V) / V, 1)
 
     def recession(self) -> "Penalty":
         """The cone of directions in which the box is endless."""
-        return self.map(lambda cost: namespace(cost).where(cost == np.inf, cost, 0))
+        return self.map(lambda cost: xp.where(cost == np.inf, cost, 0))
 
     def level(self) -> Array:
         """One number to order penalties by: the mean finite cost."""
-        xp, costs = namespace(self), jax.tree.leaves(self)
+        costs = jax.tree.leaves(self)
         total = sum(xp.mean(xp.where(xp.isinf(cost), 0, cost)) for cost in costs)
         share = sum(xp.mean(~xp.isinf(cost), dtype=cost.dtype) for cost in costs)
         return xp.where(share > 0, total / xp.maximum(share, 1e-30), np.inf)

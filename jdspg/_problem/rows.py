@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._constraints import algebra
 from .._constraints.forms import Dense, Triplets
 from .._constraints.public import Constraints
 from .._linalg.layout import Layout
-from .._linalg.spectrum import random_signs
+from .._linalg.spectrum import random_bits, signs
+from .._runtime import xp
 from .terms import Terms, extract, of_triplets
 
-# Random sign matrices per estimate of the row norms: exact for a single entry, else within 30%.
+# Random sign matrices per estimate of the row norms, one for each bit of a hash: exact for a single
+# entry, else within 30%.
 PROBES = 32
 # No more rows than this are cheap in any form.
 FEW_ROWS = 300
@@ -35,7 +37,9 @@ class Rows(NamedTuple):
     def of(cls, constraints: Constraints, layout: Layout, gain: Array, resolution: float) -> "Rows":
         form = constraints._form
         terms = of_triplets(form, layout.n) if isinstance(form, Triplets) else None
-        return cls(constraints, layout, gain, jnp.ones_like(constraints.b), resolution, terms)
+        return cls(
+            constraints, layout, gain, layout.arrays.ones_like(constraints.b), resolution, terms
+        )
 
     def apply(self, X: Array) -> Array:
         layout, gain = self.layout, self.gain
@@ -51,12 +55,20 @@ class Rows(NamedTuple):
             lambda: gain * layout.pack(algebra.adjoint(self.constraints, y, layout.n)),
         )
 
+    def gram_times(self, stack: Array) -> Array:
+        """A A'y for each y in a stack."""
+        if isinstance(self.constraints._form, Triplets):
+            return xp.vmap(lambda y: self.apply(self.adjoint(y)), stack)
+        gain, scale = self.layout.unpack(self.gain)[None], self.scale[None]
+        pulled = gain * algebra.adjoint(self.constraints, scale * stack, self.layout.n)
+        return scale * algebra.apply(self.constraints, gain * pulled)
+
     def _either(self, by_terms: Callable[[Terms], Array], as_given: Callable[[], Array]) -> Array:
         if (terms := self.terms) is None:
             return as_given()
         if isinstance(self.constraints._form, Triplets):
             return by_terms(terms)
-        return lax.cond(terms.size > 0, lambda: by_terms(terms), as_given)
+        return xp.cond(terms.size > 0, lambda: by_terms(terms), as_given)
 
     def with_terms(self) -> "Rows":
         """The same map, by its terms if it proves sparse. Finding them costs m n^2."""
@@ -66,38 +78,39 @@ class Rows(NamedTuple):
 
         def matrix_of(k: Array) -> Array:
             if isinstance(form, Dense):
-                return layout.pack(lax.dynamic_index_in_dim(form.A, k, keepdims=False))
-            unit = (lax.iota(jnp.int32, m) == k).astype(layout.dtype)
+                return layout.pack(xp.item(form.A, k))
+            unit = (layout.arrays.arange(m, dtype=np.int32) == k).astype(layout.dtype)
             return layout.pack(algebra.adjoint(self.constraints, unit, layout.n))
 
         return self._replace(terms=extract(layout, matrix_of, m))
 
     def sharpened(self) -> "Rows":
         """For a two-sided use of the Gram matrix, which ignores its null space."""
-        eps = float(jnp.finfo(self.gain.dtype).eps)
+        eps = float(np.finfo(self.gain.dtype).eps)
         return self._replace(resolution=max(eps, min(self.resolution, COARSEST_GRAM)))
 
     def weighted(self, weight: Array) -> "Rows":
         return self._replace(gain=self.gain * weight)
 
     def masked(self, kept: Array) -> "Rows":
-        return self._replace(gain=jnp.where(kept, self.gain, 0))
+        return self._replace(gain=xp.where(kept, self.gain, 0))
 
     def normalized(self) -> "Rows":
         return self._replace(scale=power_of_two(self.scale / self.norms()))
 
     def norms(self) -> Array:
         """Roughly each row's norm, without squares that could overflow; 1 for an empty row."""
+        bits = random_bits(self.layout.arrays.arange(1, len(self.gain) + 1, dtype=np.uint32))
+        bits ^= bits >> 16
 
         def add_probe(index: Array, total: Array) -> Array:
-            seeds = jnp.arange(len(self.gain), dtype=jnp.uint32) * PROBES + index.astype(jnp.uint32)
-            signs = random_signs(seeds).astype(self.gain.dtype)
-            return total + abs(self.apply(signs)) / PROBES
+            probe = signs(bits, index.astype(np.uint32), self.gain.dtype)
+            return total + abs(self.apply(probe)) / PROBES
 
-        norms = lax.fori_loop(0, PROBES, add_probe, jnp.zeros_like(self.scale))
-        return jnp.where(norms > 0, norms, 1)
+        norms = xp.fori_loop(PROBES, add_probe, xp.zeros_like(self.scale))
+        return xp.where(norms > 0, norms, 1)
 
 
 def power_of_two(x: Array) -> Array:
     """A nearby power of two: scaling by one rounds nothing."""
-    return lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, mantissa_bits=0)
+    return xp.reduce_precision(x, np.finfo(x.dtype).nexp, mantissa_bits=0)

@@ -7,11 +7,11 @@ f = mu (f~ + 2 logdet S - n log mu). The scales are powers of two, so the box su
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.layout import Layout
+from .._runtime import xp
 from .data import Data
 from .penalty import Penalty
 from .rows import Rows, power_of_two
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.C.dtype).eps)
+        return float(np.finfo(self.C.dtype).eps)
 
     @property
     def user_dtype(self) -> np.dtype:
@@ -51,28 +51,28 @@ class Problem(NamedTuple):
     @property
     def resolution(self) -> float:
         """The relative rounding of the data and of the answer; `eps` is that of the arithmetic."""
-        return float(jnp.finfo(self.user_dtype).eps)
+        return float(np.finfo(self.user_dtype).eps)
 
     def inner(self, a: Point, b: Point) -> Array:
-        return jnp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
+        return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
     def to_user_value(self, value: Array) -> Array:
-        return self.mu * (value + self.layout.sum(2 * jnp.log(self.scale) - jnp.log(self.mu)))
+        return self.mu * (value + self.layout.sum(2 * xp.log(self.scale) - xp.log(self.mu)))
 
 
 def unscaled(data: Data, layout: Layout) -> Problem:
     """The problem with only mu divided out."""
-    problem = _rescaled(data, layout, jnp.ones(data.n, data.C.dtype))
+    problem = _rescaled(data, layout, layout.arrays.ones(data.n, data.C.dtype))
     if problem.rows is None:
         return problem
-    return problem._replace(size=jnp.max(abs(problem.b) / problem.rows.norms()))
+    return problem._replace(size=xp.max(abs(problem.b) / problem.rows.norms()))
 
 
 def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
     inverse, constraints = 1 / scale, data.constraints
     C = layout.pack(data.C, inverse)
     penalty = data.full_penalty().map(lambda cost: layout.pack(cost, inverse))
-    zero, widened = jnp.zeros_like(data.mu), data.widened is not None
+    zero, widened = xp.zeros_like(data.mu), data.widened is not None
     problem = Problem(layout, C, penalty, None, C[:0], zero, data.mu, scale, widened=widened)
     if constraints is None:
         return problem
@@ -86,15 +86,15 @@ def equilibrated(data: Data, layout: Layout, split: bool = True) -> Problem:
         layout = layout.split(data.full_penalty().links(data.C))
     variance = data.variance()
     # Only constraints can bound a variable with no variance.
-    fallback = 0 if data.constraints is None else jnp.max(abs(variance))
-    size = jnp.where(variance > 0, variance, fallback)
-    problem = _rescaled(data, layout, power_of_two(jnp.sqrt(jnp.where(size > 0, size, 1))))
+    fallback = 0 if data.constraints is None else xp.max(abs(variance))
+    size = xp.where(variance > 0, variance, fallback)
+    problem = _rescaled(data, layout, power_of_two(xp.sqrt(xp.where(size > 0, size, 1))))
     if problem.rows is None:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
     rows = problem.rows.masked(~problem.penalty.known_zero).normalized()
     b = problem.b * rows.scale
-    return problem._replace(rows=rows, b=b, size=jnp.max(abs(b)))
+    return problem._replace(rows=rows, b=b, size=xp.max(abs(b)))
 
 
 def from_user_point(problem: Problem, y: Array, W: Array) -> Point:
@@ -117,7 +117,7 @@ def to_user_precision(problem: Problem, X: Array) -> Array:
 
 def _to_float32(value: Array) -> Array:
     """Only the digits: the range depends on the units, which differ by powers of two."""
-    return lax.reduce_precision(value, exponent_bits=11, mantissa_bits=23)
+    return xp.reduce_precision(value, exponent_bits=11, mantissa_bits=23)
 
 
 def precision_as_returned(problem: Problem, X: Array) -> Array:
@@ -138,5 +138,5 @@ def point_as_returned(problem: Problem, point: Point) -> Point:
 
 def _dropped(problem: Problem, rows: Rows, y: Array) -> Array:
     """The part of A'y on the entries that `equilibrated` removed from A."""
-    gain = jnp.where(rows.gain == 0, problem.layout.outer(1 / problem.scale), 0)
-    return rows._replace(gain=gain, scale=jnp.ones_like(y)).adjoint(y)
+    gain = xp.where(rows.gain == 0, problem.layout.outer(1 / problem.scale), 0)
+    return rows._replace(gain=gain, scale=xp.ones_like(y)).adjoint(y)

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array
 
 from .. import _native
 from .._constraints.forms import Triplets
 from .._linalg import plain
 from .._linalg.layout import Layout
+from .._runtime import xp
 
 # `extract` has room for this many terms, or for so many for each row and each entry of X.
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2**21, 8
@@ -28,20 +27,20 @@ class Terms(NamedTuple):
     def apply(self, layout: Layout, gain: Array, X: Array, m: int) -> Array:
         """A(gain * X)."""
         if layout.native:
-            return _native.call("apply_terms", [ShapeDtypeStruct((m,), X.dtype)], *self, gain, X)[0]
-        return jax.ops.segment_sum(self.value * (gain * X)[self.position], self.row, m)
+            return _native.call("apply_terms", [_native.Like((m,), X.dtype)], *self, gain, X)[0]
+        return xp.segment_sum(self.value * (gain * X)[self.position], self.row, m)
 
     def adjoint(self, layout: Layout, gain: Array, y: Array) -> Array:
         """gain * A'y."""
         if layout.native:
             return _native.call("adjoint_terms", [gain], *self, gain, y, np.int32(layout.n))[0]
-        sums = jax.ops.segment_sum(self.value * y[self.row], self.position, layout.length)
-        return gain * jnp.where(layout.on_diagonal, sums, sums / 2)
+        sums = xp.segment_sum(self.value * y[self.row], self.position, layout.length)
+        return gain * xp.where(layout.on_diagonal, sums, sums / 2)
 
 
 def of_triplets(form: Triplets, n: int) -> Terms:
-    k, i, j = (jnp.asarray(index, jnp.int32) for index in (form.k, form.i, form.j))
-    return Terms(k, plain.position(n, i, j), jnp.asarray(form.values), jnp.int32(len(k)))
+    k, i, j = (index.astype(np.int32) for index in (form.k, form.i, form.j))
+    return Terms(k, plain.position(n, i, j), form.values, np.int32(len(k)))
 
 
 def extract(layout: Layout, matrix_of: Callable[[Array], Array], m: int) -> Terms:
@@ -53,16 +52,18 @@ def extract(layout: Layout, matrix_of: Callable[[Array], Array], m: int) -> Term
         k, terms = state
         matrix = matrix_of(k)
         used = matrix != 0
-        position = jnp.flatnonzero(used, size=length).astype(jnp.int32)
-        value = jnp.where(layout.on_diagonal, matrix, 2 * matrix)[position]
-        new = jnp.full(length, k), position, value
+        position = xp.flatnonzero(used, length)
+        value = xp.where(layout.on_diagonal, matrix, 2 * matrix)[position]
+        new = layout.arrays.full(length, k), position, value
         stacks = (
-            lax.dynamic_update_slice(stack, part, (terms.size,))
+            xp.put_slice(stack, terms.size, part)
             for stack, part in zip(terms[:3], new, strict=True)
         )
-        return k + 1, Terms(*stacks, terms.size + jnp.sum(used, dtype=jnp.int32))  # type: ignore[call-arg]
+        return k + 1, Terms(*stacks, terms.size + xp.sum(used, dtype=np.int32))  # type: ignore[call-arg]
 
-    index = jnp.zeros(room + length, jnp.int32)
-    first = jnp.int32(0), Terms(index, index, index.astype(layout.dtype), jnp.int32(0))
-    _, terms = lax.while_loop(lambda s: (s[0] < m) & (s[1].size <= room), append, first)
-    return terms._replace(size=jnp.where(terms.size <= room, terms.size, 0))
+    stacks = (
+        layout.arrays.zeros(room + length, dtype) for dtype in (np.int32, np.int32, layout.dtype)
+    )
+    first = np.int32(0), Terms(*stacks, np.int32(0))  # type: ignore[call-arg]
+    _, terms = xp.while_loop(lambda s: (s[0] < m) & (s[1].size <= room), append, first)
+    return terms._replace(size=xp.where(terms.size <= room, terms.size, 0))

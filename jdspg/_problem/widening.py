@@ -41,23 +41,12 @@ def narrow(tree: Any) -> Any:
 
 
 def widened(stage: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of a route, a `Data` and more, that is traced with 64-bit types allowed."""
+    """For a function of a route, a `Data` and more."""
 
     @functools.wraps(stage)
     def run(route: Route, data: Data, *rest: Any) -> Any:
         if not applies(route, data.n, data.C.dtype, data.constraints):
             return stage(route, data, *rest)
         return narrow(stage(route, widen(data)._replace(widened=()), *widen(rest)))
-
-    return run
-
-
-def with_64_bits(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Allow 64-bit types within a routed function, whose arguments all have fixed dtypes."""
-
-    @functools.wraps(function)
-    def run(*args: Any, **keywords: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*args, **keywords)
 
     return run

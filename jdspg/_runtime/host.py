@@ -1,5 +1,7 @@
 """Working on concrete arrays in NumPy, where JAX would compile each new shape."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +9,9 @@ import numpy as np
 
 from .._arrays import is_staged, is_traced
 from . import forks
+
+# JAX takes over an array without a copy if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
 
 
 def _arrays(trees: Any) -> list[jax.Array]:
@@ -29,14 +34,16 @@ def is_home(*trees: Any) -> bool:
 
 
 def to_numpy(tree: Any) -> Any:
-    """JAX's arrays as NumPy's, which on the CPU copies nothing."""
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+    """With NumPy's arrays and scalars for leaves, which on the CPU copies nothing."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
 
 
-def store(stacks: Any, index: Any, parts: Any) -> None:
-    """Write each leaf of `parts` into its NumPy array among `stacks`, at `index`."""
-    for stack, part in zip(jax.tree.leaves(stacks), jax.tree.leaves(parts), strict=True):
-        stack[index] = part
+def aligned(make: Callable, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.zeros` or `np.empty`, in memory that `to_jax` need not copy."""
+    if (size := math.prod(shape) * dtype.itemsize) < 1000 * ALIGNMENT:
+        return make(shape, dtype)
+    memory = make(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def to_jax(tree: Any, *inputs: Any) -> Any:

@@ -1,7 +1,8 @@
 """Making Ctrl-C stop compiled code, which would otherwise run on in the background.
 
-An eager call gives its program a number, and the program asks at each iteration whether that number
-has been interrupted. XLA runs some programs, such as those with callbacks, without returning to
+A call that is compiled and run at once gives its program a number, and the program asks at each
+iteration whether that number has been interrupted.
+ XLA runs some programs, such as those with callbacks, without returning to
 Python, so the call is made from another thread while the main one listens for signals.
 """
 

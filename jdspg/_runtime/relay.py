@@ -16,6 +16,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from .._arrays import is_staged
+from . import xp
 
 
 class _Holder:
@@ -59,11 +60,14 @@ def relayed(callback: Callable | None) -> Iterator[Partial | None]:
 
 
 def send(callback: Callable, report: Any) -> None:
-    """Have compiled code call `callback(report)`, with NumPy values of the dtypes it has now.
+    """Call `callback(report)`, or have compiled code do so, with NumPy values of these dtypes.
 
     JAX converts a callback's arguments by the global x64 setting, not by the one that the program
     was traced under. So 64-bit numbers travel as pairs of words.
     """
+    if not xp.is_jax(report):
+        callback(report)
+        return
     carried = callback if isinstance(callback, Partial) else Partial(callback)
     leaves, tree = jax.tree.flatten((carried, report))
     arrays = [jnp.asarray(leaf) for leaf in leaves]

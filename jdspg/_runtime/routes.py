@@ -1,7 +1,8 @@
-"""Choosing between the native kernels and pure XLA, by the platform that a program is lowered for.
+"""Choosing between the native kernels and plain array operations.
 
-`lax.platform_dependent` would trace the whole solver once for each route, and under `vmap` batch
-both. The primitive here traces a route only when a lowering asks for it.
+NumPy arrays get the kernels if there are any. A traced program gets them by the platform that it is
+lowered for. `lax.platform_dependent` would trace the whole solver once for each route, and under
+`vmap` batch both. The primitive here traces a route only when a lowering asks for it.
 """
 
 import dataclasses
@@ -14,13 +15,14 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from .. import _native
-from . import placement
+from . import placement, xp
 
 
 @dataclasses.dataclass(frozen=True)
 class Route:
     cpu: bool
     native: bool
+    traced: bool = True
 
     def one_at_a_time(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """On the CPU, make `vmap` of `function` a compiled loop over the batch.
@@ -29,7 +31,9 @@ class Route:
         `cond`, and jaxlib can deadlock when two batched LAPACK calls share its thread pool.
         Accelerators keep true batching. `function` must not close over traced values.
         """
-        return jax.custom_batching.sequential_vmap(function) if self.cpu else function
+        return (
+            jax.custom_batching.sequential_vmap(function) if self.cpu and self.traced else function
+        )
 
 
 ACCELERATOR = Route(cpu=False, native=False)
@@ -42,15 +46,19 @@ def on_cpu(pure_xla: bool) -> Route:
 def routed(function: Callable[..., Any]) -> Callable[..., Any]:
     """Supply the first argument of `function(route, *pytrees)`. The result has no derivative.
 
-    Every route must give the same shapes, and have the same callbacks.
+    Every route must give the same shapes, and have the same callbacks. It may use 64-bit types
+    within, whatever JAX's setting.
     """
     cached = jax.jit(function, static_argnums=0)
 
     def wrapped(*args: Any, pure_xla: bool = False) -> Any:
+        if not xp.is_jax(args):
+            return function(Route(cpu=True, native=on_cpu(pure_xla).native, traced=False), *args)
         leaves, tree = jax.tree.flatten(placement.replicated(args))
-        return _bind(
-            lambda route, *flat: cached(route, *jax.tree.unflatten(tree, flat)), leaves, pure_xla
-        )
+        with jax.enable_x64(True):
+            return _bind(
+                lambda route, *flat: cached(route, *tree.unflatten(flat)), leaves, pure_xla
+            )
 
     return wrapped
 
@@ -71,11 +79,10 @@ class _Program:
     jaxpr: ClosedJaxpr
     types: list  # of the results
     pure_xla: bool
-    x64: bool
     batch: tuple  # the sharding of each axis that `vmap` has added to the results
 
     def run(self, route: Route, *operands: Any) -> list[Any]:
-        with jax.enable_x64(self.x64):
+        with jax.enable_x64(True):
             function = functools.partial(self.function, route)
             if placement.explicit_mesh(operands):
                 return jax.tree.leaves(placement.on_own_items(function, operands, self.batch))
@@ -84,9 +91,9 @@ class _Program:
 
 
 def _bind(function: Callable[..., Any], operands: Any, pure_xla: bool, batch: tuple = ()) -> Any:
-    likely, x64 = _likely(pure_xla), jax.enable_x64.value
+    likely = _likely(pure_xla)
     jaxpr, shapes, types = placement.trace(functools.partial(function, likely), operands, batch)
-    program = _Program(function, likely, jaxpr, types, pure_xla, x64, batch)
+    program = _Program(function, likely, jaxpr, types, pure_xla, batch)
     return jax.tree.unflatten(jax.tree.structure(shapes), _routed.bind(*operands, program=program))
 
 
@@ -97,7 +104,7 @@ def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:
 
     mapped = (pair for pair in zip(operands, axes, strict=True) if pair[1] is not None)
     spread = next(jax.typeof(operand).sharding.spec[axis] for operand, axis in mapped)
-    with jax.enable_x64(program.x64):
+    with jax.enable_x64(True):
         results = _bind(batched, operands, program.pure_xla, (spread, *program.batch))
     return results, [0] * len(results)
 
@@ -106,7 +113,7 @@ def _lower(cpu: bool, context: Any, *operands: Any, program: _Program) -> Any:
     # An exported program must run where these kernels, or this version of them, are absent.
     portable = program.pure_xla or context.module_context.lowering_parameters.for_export
     route = on_cpu(portable) if cpu else ACCELERATOR
-    with jax.enable_x64(program.x64):
+    with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
 
 

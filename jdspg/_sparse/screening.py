@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._entry.blocks import numbered
+from .._blocks import numbered
 from .._problem.penalty import Penalty
 from .columns import Columns
 

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from .. import _blocks, _driver
 from .._arrays import is_staged, is_traced
-from .._entry import arguments, blocks, memory
+from .._entry import arguments, memory
 from .._entry.solve import prepare
 from .._linalg.layout import MAX_VARIABLES
 from .._problem.data import Data
 from .._problem.penalty import Penalty, Signed
+from .._runtime import host
 from .._settings import Settings, WarmStart
 from .._solution import ConvergenceWarning, Progress, Solution, Status, has_matrix
 from .._tables import labels, table
@@ -94,7 +96,7 @@ def solve_sparse(
             data, settings = prepare(
                 np.ones((1, 1)), penalty.as_argument(), {**options, "callback": callback}
             )
-    settings = settings._replace(callback=None, patient=True)
+    data, settings = host.to_numpy((data, settings._replace(callback=None)))
     source = table.read(samples, ordinal=bool(rank), convert=False)
     source = source._replace(values=np.asarray(source.values))
     table.warn_if_covariance(source, "Pass it to solve")
@@ -168,16 +170,16 @@ def _solve_all(
         block, init, pieces = data._replace(C=columns.block(variables)), None, []
         for penalty in each:
             problem = block._replace(penalty=penalty)
-            own = component[variables] if len(each) == 1 else blocks.components(problem)
-            with jax.enable_x64(True):
-                solution = blocks.solve_bundle(problem, settings._replace(init=init))
+            own = component[variables] if len(each) == 1 else _blocks.components(problem)
+            with np.errstate(all="ignore"):
+                solution = _driver.solve(problem, settings._replace(init=init))
                 pieces.append(_piece(problem, settings, variables, own, solution))
             init = WarmStart.of(solution) if has_matrix(solution.status) else init
         return pieces
 
     variances = columns.root[alone] ** 2
     yield [_isolated(np.flatnonzero(alone), variances, data._replace(penalty=p)) for p in each]
-    bundles = [linked[bundle] for bundle in blocks.bundled(component[linked])]
+    bundles = [linked[bundle] for bundle in _blocks.bundled(component[linked])]
     yield from (walk(bundle) for bundle in bundles if len(bundle) > LARGEST_SHARED)
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
@@ -202,8 +204,8 @@ def _piece(
     if solution.status and len(numbers) > 1:
         pieces = []
         for own in (np.flatnonzero(component == number) for number in numbers):
-            part = blocks.restricted(data, settings, own)
-            pieces.append(_piece(*part, variables[own], component[own], blocks.solve_bundle(*part)))
+            part = _blocks.restricted(data, settings, own)
+            pieces.append(_piece(*part, variables[own], component[own], _driver.solve(*part)))
         return _joined(pieces)
     X: Any = solution.precision
     X = sparse.coo_array(X if has_matrix(solution.status) else sparse.diags_array(X.diagonal()))
@@ -230,7 +232,7 @@ def _assemble(pieces: Any, names: labels.Labels, penalty: Penalty) -> SparseSolu
     variables, X, first, status, figures, iterations = _joined(pieces)
     n = len(variables)
     precision = sparse.csr_array((X.data, (variables[X.row], variables[X.col])), (n, n))
-    component = blocks.numbered(sparse.coo_array((np.ones(n, bool), (variables, first)), (n, n)))
+    component = _blocks.numbered(sparse.coo_array((np.ones(n, bool), (variables, first)), (n, n)))
     worst = np.zeros(component.max() + 1, np.int32)
     worst[component[variables]] = status
     objective, dual_objective, gap = figures.tolist()

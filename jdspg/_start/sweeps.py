@@ -1,33 +1,66 @@
 """The default start on the CPU: maximise g exactly over one row and column of Z at a time.
 
 For a sparse X a sweep costs far less than an inverse, and about ten of them reach the optimum. The
-kernel certifies its own result. It gives way, with the status `RUNNING`, when its counted work says
-that the loop would be faster. `_native/src/sweeps/` has the method.
+kernel measures the parts of the gap, and stops when they look good enough, or when its counted work
+says that the loop would be faster. `_native/src/sweeps/` has the method.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .. import _native
-from .._arrays import namespace
+from .._certificate import gap
+from .._native import Like
 from .._options import Tuned
 from .._problem.data import Data
-from .._runtime import host, relay
-from .._settings import Settings, WarmStart
-from .._solution import Progress, Solution, Status
+from .._runtime import relay, xp
+from .._settings import Settings
+from .._solution import Progress, Solution, Status, first_of
 
 # Sweeps that need more than this are crawling.
 MAX_SWEEPS = 200
-# Sweeps go on, even if the loop is faster, while each takes no more multiply-adds than this: some
-# 40 ms, so that ten cost far less than compiling the loop. For a patient caller, about as much.
-NEGLIGIBLE_WORK, PATIENT_WORK = 3e8, 3e9
-# Up to this size, a stack starts from the guesses of `_native/src/sweeps/lanes.cc`.
-MAX_GUESSED = 32
+# Sweeps go on, even if the loop looks faster, while each takes no more multiply-adds than this. The
+# forecast leaves out the loop's fixed costs, and how slow it is on ill-conditioned problems.
+NEGLIGIBLE_WORK = 3e8
+# The kernel measures the first of `gap.Parts`, and then the dual objective.
+MEASURES = 5
+
+
+class Operands(NamedTuple):
+    """As `Input` in `sweeps/transfer.h`. A matrix that is absent, or all alike, is a scalar."""
+
+    C: Any
+    positive: Any  # the cost of each sign
+    negative: Any
+    diagonal: Any  # of W
+    first_W: Any
+    first_X: Any
+    warm: Any  # whether those two are usable
+    valid: Any
+    mu: Any
+    tol: Any
+    aim: Any
+    negligible_work: Any
+    max_iter: Any
+    max_sweeps: Any
+
+
+class Results(NamedTuple):
+    """As `Output` there."""
+
+    X: Any
+    W: Any
+    measures: Any
+    sweeps: Any
+    usable: Any  # whether W and X are worth going on from
+    history: Any  # the measures after each sweep, if there is a callback
+
+
+class Swept(NamedTuple):
+    solution: Solution  # with the status `RUNNING` if the sweeps gave way
+    usable: Any
+    history: Any
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -36,88 +69,76 @@ def cover(data: Data, settings: Settings) -> bool:
     return isinstance(method, Tuned) and not method.pure_xla and data.constraints is None
 
 
-def _operands(data: Data, settings: Settings) -> list[Any]:
-    xp, nothing = namespace(data, settings), np.zeros((), data.C.dtype)
+def _operands(data: Data, settings: Settings) -> Operands:
+    init, nothing = settings.init, data.C.dtype.type(0)
     uniform = data.zeros is None and not data.penalty.varies
-    return [
-        data.C,
-        *(data.penalty if uniform else data.full_penalty()).costs,
-        data.penalty.on_diagonal(data.n, data.penalize_diagonal),
-        *((nothing, nothing) if settings.init is None else settings.init[1:]),
-        data.mu,
-        settings.tol,
-        settings.goal,
-        xp.asarray(xp.where(settings.patient, PATIENT_WORK, NEGLIGIBLE_WORK), data.C.dtype),
-        xp.where(settings.valid, settings.max_iter, np.int32(-1)),
-        np.int32(MAX_SWEEPS),
-    ]
-
-
-def _results(data: Data, settings: Settings) -> list[jax.ShapeDtypeStruct]:
-    """X and W; the objective, the dual objective and the gap; the sweeps and status; a history."""
-    matrix, history = (data.n, data.n), (0 if settings.callback is None else MAX_SWEEPS, 3)
-    number, count = ((), data.C.dtype), ((), np.int32)
-    kinds = [(matrix, data.C.dtype)] * 2 + [number] * 3 + [count] * 2 + [(history, data.C.dtype)]
-    return [jax.ShapeDtypeStruct(*kind) for kind in kinds]
-
-
-def _solution(results: list[Any]) -> Solution:
-    X, W, objective, dual_objective, gap, sweeps, status, _ = results
-    y, violation = (namespace(X).zeros(gap.shape + shape, X.dtype) for shape in ((0,), ()))
-    return Solution(X, y, W, objective, dual_objective, gap, violation, sweeps, status)
-
-
-def run(data: Data, settings: Settings) -> Solution:
-    """At once, on NumPy arrays. After each sweep the callback runs, and Ctrl-C is heard."""
-    results = _native.allocate(_results(data, settings))
-
-    def report(count: int) -> None:
-        fields: list[Any] = [np.int32(count), *results[-1][count - 1]]
-        settings.callback(Progress(*fields))
-
-    watch = None if settings.callback is None else report
-    _native.fill("sweep", results, _operands(data, settings), watch)
-    return _solution(results)
-
-
-def run_many(
-    data: Data, settings: Settings, stack: np.ndarray, runner: Callable = _native.run
-) -> Solution:
-    """At once, for each C in a float64 `stack`, with the items spread over the cores."""
-    if data.n > MAX_GUESSED:
-        return _run_stack(data, settings, stack, runner)
-    W, X = runner("guess", [stack, stack], stack, *data.full_penalty().costs, data.mu, settings.tol)
-    no_sweep = settings._replace(init=WarmStart(None, W, X), max_iter=np.int32(0))
-    fits = _run_stack(data, no_sweep, stack, runner)
-    if (rest := np.flatnonzero(fits.status != Status.CONVERGED)).size:
-        start = WarmStart(None, W[rest], X[rest])
-        swept = _run_stack(data, settings._replace(init=start), stack[rest], _native.run)
-        host.store(fits, rest, swept)
-    return fits
-
-
-def _run_stack(data: Data, settings: Settings, stack: np.ndarray, runner: Callable) -> Solution:
-    """The items share all but C, and perhaps `init`."""
-    shapes = [
-        jax.ShapeDtypeStruct((len(stack), *result.shape), result.dtype)
-        for result in _results(data, settings)
-    ]
-    rest = (np.asarray(operand) for operand in _operands(data, settings)[1:])
-    return _solution(runner("sweep", shapes, stack, *(a if a.ndim == 3 else a[None] for a in rest)))
-
-
-def trace(data: Data, settings: Settings) -> tuple[Solution, jax.Array]:
-    """In compiled code, with the items of a batch spread over the cores; and the history."""
-    results = _native.call(
-        "sweep", _results(data, settings), *_operands(data, settings), batched=True
+    positive, negative = (data.penalty if uniform else data.full_penalty()).costs
+    return Operands(
+        C=data.C,
+        positive=positive,
+        negative=negative,
+        diagonal=data.penalty.on_diagonal(data.n, data.penalize_diagonal),
+        first_W=nothing if init is None else init.W,
+        first_X=nothing if init is None else init.precision,
+        warm=np.False_ if init is None else init.usable,
+        valid=settings.valid,
+        mu=data.mu,
+        tol=settings.tol,
+        aim=settings.goal,
+        negligible_work=np.float64(NEGLIGIBLE_WORK),
+        max_iter=settings.max_iter,
+        max_sweeps=np.int32(MAX_SWEEPS),
     )
-    return _solution(results), results[-1]
 
 
-def replay(history: jax.Array, count: jax.Array, callback: Callable) -> None:
+def run(data: Data, settings: Settings) -> Swept:
+    """The items of a batch share the cores. In NumPy, a batch is a leading axis of C."""
+    operands, batch = _operands(data, settings), data.C.shape[:-2]
+    shapes = Results(
+        X=data.C,
+        W=data.C,
+        measures=Like((*batch, MEASURES), np.float64),
+        sweeps=Like(batch, np.int32),
+        usable=Like(batch, bool),
+        history=Like((*batch, MAX_SWEEPS if settings.callback else 0, MEASURES), np.float64),
+    )
+
+    def watch(outputs: list[Any], count: int) -> None:
+        _report(data, settings, Results(*outputs).history, np.int32(count - 1))
+
+    if xp.is_jax(operands):
+        found = Results(*_native.trace("sweep", shapes, *operands, batched=True))
+    else:
+        shared = (np.asarray(operand)[(None,) * len(batch)] for operand in operands[1:])
+        outputs = _native.run("sweep", shapes, data.C, *shared, watch=settings.callback and watch)
+        found = Results(*outputs)
+
+    proof, figures = _judge(data, found.measures)
+    status = first_of(
+        (proof.proves(settings.tol.astype(np.float64)), Status.CONVERGED),
+        ((found.sweeps >= settings.max_iter) & xp.isfinite(proof.gap), Status.MAX_ITER),
+    )
+    y, violation = (xp.of(found.X).zeros(batch + shape, data.C.dtype) for shape in ((0,), ()))
+    solution = Solution(found.X, y, found.W, *figures, violation, found.sweeps, status)
+    return Swept(solution, found.usable, found.history)
+
+
+def _judge(data: Data, measures: Any) -> tuple[gap.Certificate, tuple[Any, Any, Any]]:
+    """The certificate; and the objective, the dual objective and the gap in the user's units."""
+    *parts, lower = measures.T
+    proof = gap.conclude(gap.Parts(*parts), data.n)
+    lower = xp.where(xp.isfinite(proof.gap), proof.objective - proof.gap, lower)
+    mu, dtype = data.mu.astype(np.float64), data.C.dtype
+    objective, lower, width = ((mu * x).astype(dtype) for x in (proof.objective, lower, proof.gap))
+    return proof, (objective, lower, width)
+
+
+def _report(data: Data, settings: Settings, history: Any, index: Any) -> None:
+    relay.send(settings.callback, Progress(index + 1, *_judge(data, xp.item(history, index))[1]))
+
+
+def replay(data: Data, settings: Settings, swept: Swept) -> None:
     """Report the sweeps of compiled code, which cannot be watched while they run."""
-
-    def report(index: jax.Array, _: None) -> None:
-        relay.send(callback, Progress(index + 1, *history[index]))
-
-    lax.fori_loop(jnp.int32(0), count, report, None)
+    if settings.callback is not None and xp.is_jax(swept):
+        count = swept.solution.iterations
+        xp.fori_loop(count, lambda index, _: _report(data, settings, swept.history, index), None)

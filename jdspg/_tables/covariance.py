@@ -7,7 +7,8 @@ import jax
 import jax.scipy.stats
 import numpy as np
 
-from .._arrays import is_traced, namespace
+from .._arrays import is_traced
+from .._runtime import xp
 from . import labels, ordinal, table
 from . import semidefinite as cone
 from .table import Table
@@ -43,7 +44,7 @@ class Recipe:
         return result
 
     def __call__(self, samples: Table) -> Any:
-        data, xp = samples.values, namespace(samples.values)
+        data = samples.values
         samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
         present = ~xp.isnan(data)
         if self.missing == "raise":
@@ -52,7 +53,7 @@ class Recipe:
         if isinstance(self.rank, str) and self.rank in ordinal.METHODS:
             return self._ordinal(samples)
         if self.rank:
-            data = xp.where(present, ranks(xp.where(present, data, xp.inf)), xp.nan).astype(
+            data = xp.where(present, ranks(xp.where(present, data, np.inf)), np.nan).astype(
                 data.dtype
             )
         moments = _pairwise if self.missing == "pairwise" else _complete
@@ -65,7 +66,7 @@ class Recipe:
             samples.refuse(variances <= 0, shared)
             C = C / (xp.sqrt(variances) * xp.sqrt(variances.T))
             C = xp.where(
-                xp.eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
+                xp.of(C).eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
             )
         return labels.labelled((C + C.T) / 2, samples.labels)
 
@@ -76,7 +77,7 @@ class Recipe:
         host = samples._replace(values=np.asarray(samples.values, float))
         start = np.asarray(dataclasses.replace(self, rank=True)(host))
         C = ordinal.METHODS[self.rank](host.values, start).astype(samples.values.dtype)
-        return labels.labelled(namespace(samples.values).asarray(C), samples.labels)
+        return labels.labelled(xp.of(samples.values).asarray(C), samples.labels)
 
 
 def covariance(
@@ -127,7 +128,7 @@ def covariance(
 
 def _complete(samples: Table, centre: bool) -> tuple[Any, Any]:
     """C, and the variance of variable i over the rows that it shares with j."""
-    data, xp = samples.values, namespace(samples.values)
+    data = samples.values
     if centre:
         data = data - data[:1]
         data = data - data.mean(axis=0, keepdims=True)
@@ -136,7 +137,7 @@ def _complete(samples: Table, centre: bool) -> tuple[Any, Any]:
 
 
 def _pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
-    data, xp = samples.values, namespace(samples.values)
+    data = samples.values
     present, share = ~xp.isnan(data), float(centre)
     seen = present.astype(data.dtype)
     samples.refuse(~present.any(axis=0), "is empty")

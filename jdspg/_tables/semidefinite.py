@@ -9,25 +9,24 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import namespace
+from .._runtime import xp
 from . import labels
 
 
 def _unit(C: Any) -> tuple[Any, Any]:
     """C in the units that give it a unit diagonal, and those units."""
-    xp = namespace(C)
     root = xp.sqrt(xp.where(xp.diagonal(C) > 0, xp.diagonal(C), 1))
     return C / xp.outer(root, root), root
 
 
 def project(C: Any) -> Any:
     """Set the negative eigenvalues of the correlations to zero, then restore the variances."""
-    xp, (R, root) = namespace(C), _unit(C)
-    values, vectors = xp.linalg.eigh(R)
+    R, root = _unit(C)
+    values, vectors = xp.of(C).linalg.eigh(R)
     R = _unit((vectors * xp.maximum(values, 0)[None, :]) @ vectors.T)[0]
     varies = xp.diagonal(C) > 0
     result = xp.where(xp.outer(varies, varies), (R + R.T) / 2 * xp.outer(root, root), 0)
-    return xp.where(xp.eye(len(C), dtype=bool), xp.maximum(C, 0), result)
+    return xp.where(xp.of(C).eye(len(C), dtype=bool), xp.maximum(C, 0), result)
 
 
 def is_indefinite(C: Any) -> bool:

@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from .._arrays import cast
-from .._entry import compiled
+from .._entry import running
 from .._entry.solve import prepare
-from .._linalg.dense import logdet_now
 from .._problem.data import Data
 from .._problem.penalty import Penalty
+from .._runtime import xp
 from .._settings import Settings
+from .._solution import Solution
 from . import path
 from .likelihood import deviance
 from .sharding import sharded_map
@@ -59,45 +59,39 @@ class Summary(NamedTuple):
     status: Any
 
 
-def _summarize(job: Job, data: Data, settings: Settings) -> Summary:
-    solutions = path.scan(data._replace(C=job.C), settings, job.penalties)
-    X = solutions.precision / data.mu
-    fit = solutions.gap if job.judge is None else jax.vmap(deviance, (None, 0))(job.judge, X)
-    return Summary(fit, jnp.triu(X != 0, 1), solutions.status)
+def _summarize(data: Data, settings: Settings, job: Job, gap: Any) -> Summary:
+    def keep(solution: Solution) -> Summary:
+        X = solution.precision / data.mu
+        fit = solution.gap if job.judge is None else deviance(job.judge, X)
+        status = xp.where(abs(solution.gap) <= gap, 0, solution.status)
+        return Summary(fit, xp.triu(X != 0, 1), status)
 
-
-def _summarize_now(job: Job, data: Data, settings: Settings, gap: float) -> Summary:
-    C, penalties = jax.tree.map(lambda part: cast(np.asarray(part), data.C.dtype), job[:2])
-    count = len(penalties.upper)
-    summary = Summary(
-        np.full(count, np.nan), np.zeros((count, *C.shape), bool), np.zeros(count, np.int32)
+    count, zeros = len(job.penalties.upper), xp.of(job).zeros
+    room = Summary(
+        zeros(count, data.C.dtype), zeros((count, *job.C.shape), bool), zeros(count, np.int32)
     )
-    for k, solution in path.walk(data._replace(C=C), settings, penalties):
-        X = np.asarray(solution.precision / np.asarray(data.mu))
-        summary.edges[k] = np.triu(X != 0, 1)
-        summary.status[k] = 0 if abs(solution.gap) <= gap else solution.status
-        if job.judge is not None:
-            summary.fit[k] = np.sum(np.asarray(job.judge) * X) - logdet_now(X)
-    return summary
+    return path.walk(data._replace(C=job.C), settings, job.penalties, keep, room)
+
+
+def _summarize_item(job: Job, data: Data, gap: Any, settings: Settings) -> Summary:
+    return _summarize(data, settings, job, gap)
 
 
 def _spread(jobs: Iterable[Job], C: Any, rhos: Penalty, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
     options, mesh, gap = plan
     loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
-    data, settings = prepare(
-        C, loosest, options, points=0 if mesh is None else len(rhos.upper), eager=mesh is None
-    )
-    settings = settings._replace(patient=True)
+    data, settings = prepare(C, loosest, options, eager=mesh is None)
+    convert = functools.partial(jax.tree.map, lambda part: cast(np.asarray(part), data.C.dtype))
+    jobs, gap = map(convert, jobs), convert(gap)
     if mesh is None:
-        yield from (_summarize_now(job, data, settings, gap) for job in jobs)
+        yield from (running.run_on_host(_summarize, data, settings, job, gap) for job in jobs)
         return
-    width, jobs = mesh.size, iter(jobs)
-    while chunk := list(itertools.islice(jobs, width)):
-        full = chunk + chunk[-1:] * (width - len(chunk))
-        batch = jax.tree.map(lambda *parts: cast(np.stack(parts), data.C.dtype), *full)
-        program = functools.partial(sharded_map, _summarize, batch, data, mesh=mesh)
-        results = jax.device_get(compiled.run(program, settings))
+    while chunk := list(itertools.islice(jobs, mesh.size)):
+        full = chunk + chunk[-1:] * (mesh.size - len(chunk))
+        batch = jax.tree.map(lambda *parts: np.stack(parts), *full)
+        program = functools.partial(sharded_map, _summarize_item, batch, data, gap, mesh=mesh)
+        results = jax.device_get(running.launch(program, settings))
         yield from itertools.islice(map(Summary, *results), len(chunk))
 
 

@@ -11,15 +11,16 @@ import optax
 from jax import Array, lax
 
 from .._arrays import is_traced, shaped_array
-from .._entry import compiled
+from .._entry import running
 from .._entry.arguments import square_matrix
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
 from .._problem.penalty import Penalty
+from .._runtime import xp
 from .._runtime.placement import whole_on_each_device
 from .._settings import Settings, WarmStart
-from .._solution import Solution, has_matrix, with_labels
+from .._solution import Solution, blank, has_matrix, with_labels
 from .._tables import labels
 from . import sequences
 from .likelihood import deviance
@@ -115,7 +116,7 @@ def learn_penalty(
     ):
         raise ValueError("rho must be positive and finite somewhere: it is learned in log space")
     plan = _Plan(shape, loss, optimizer or DEFAULT_OPTIMIZER, steps)
-    learned, status = compiled.run(
+    learned, status = running.launch(
         lambda given: _run(plan, data, given, C_validation, groups), settings, data, C_validation
     )
     sequences.warn_of_failures("jdspg.learn_penalty", "steps", status, "Their losses are NaN. ")
@@ -167,7 +168,7 @@ def _descend(
         return data._replace(penalty=data.penalty.times(jnp.exp(position)))
 
     def evaluate(position: Array, init: WarmStart) -> tuple[Array, Solution]:
-        solution = compiled.solve(problem(position), settings._replace(init=init))
+        solution = running.solve(problem(position), settings._replace(init=init))
         if plan.loss is None:
             value = deviance(C_validation.astype(dtype), solution.precision / data.mu) / 2
         else:
@@ -179,8 +180,8 @@ def _descend(
         (value, solution), slope = jax.value_and_grad(evaluate, has_aux=True)(position, old.init)
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
         better = (index == 0) | (sound & ~(value >= old.best.loss))
-        best = sequences.choose(better, _Best(value, position, solution), old.best)
-        init = sequences.choose(has_matrix(solution.status), WarmStart.of(solution), old.init)
+        best = xp.choose(better, _Best(value, position, solution), old.best)
+        init = xp.choose(has_matrix(solution.status), WarmStart.of(solution), old.init)
 
         def loss(position: Array, obj_fn: Any = None) -> Array:
             return evaluate(position, init)[0]
@@ -192,7 +193,7 @@ def _descend(
             update, state = optimizer.update(slope, old.state, old.parameters, **extras)
         forward = optax.apply_updates(old.parameters, update), state
         back = jax.tree.map(lambda part: (part + best.position) / 2, old.parameters), old.state
-        parameters, state = sequences.choose(sound, forward, back)
+        parameters, state = xp.choose(sound, forward, back)
         record = jnp.where(sound, value, jnp.nan), solution.status
         return _Descent(parameters, state, init, best), record
 
@@ -201,7 +202,7 @@ def _descend(
         parameters,
         optimizer.init(parameters),
         sequences.first_start(data, settings),
-        _Best(jnp.array(jnp.nan, dtype), origin, sequences.blank(data)),
+        _Best(jnp.array(jnp.nan, dtype), origin, blank(data.C, data.m)),
     )
     last, (losses, status) = lax.scan(step, first, jnp.arange(plan.steps))
     rho = problem(last.best.position).penalty.as_argument()

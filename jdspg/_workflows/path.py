@@ -1,26 +1,23 @@
 """Solving for a sequence of penalties, each from the ones before."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .. import _native
-from .._arrays import cast, float_dtype, is_traced, namespace
-from .._entry import arguments, compiled, eager
+from .._arrays import cast, float_dtype, is_traced
+from .._entry import arguments, running
 from .._entry.arguments import square_matrix, zeros_mask
 from .._entry.solve import prepare
 from .._linalg.dense import symmetrize
 from .._problem.data import Data
 from .._problem.penalty import Penalty
-from .._runtime import host
-from .._runtime.placement import whole_on_each_device
+from .._runtime import host, xp
 from .._settings import Settings, WarmStart
-from .._solution import Solution, has_matrix, with_labels
+from .._solution import Solution, blank, has_matrix, with_labels
 from .._tables import labels
 from . import sequences
 
@@ -56,12 +53,7 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
         C, penalties.at(loosest).as_argument(), solve_keywords, len(penalties.upper)
     )
     penalties = penalties.map(lambda costs: cast(costs, data.C.dtype))
-    if host.is_home(data, settings, penalties):
-        solutions = host.to_jax(_collect(data, settings, penalties), data)
-    else:
-        solutions = compiled.run(
-            lambda given: scan(data, given, penalties), settings, data, penalties
-        )
+    solutions = running.run(_solutions, data, settings, penalties)
     sequences.warn_of_failures("jdspg.path", "points", solutions.status)
     return with_labels(solutions, labels.of(C))
 
@@ -89,59 +81,38 @@ class Trail(NamedTuple):
 
     def guess(self, level: Any) -> WarmStart:
         """Between changes of support, the solution is smooth in the penalty."""
-        y, W, X = self.last
+        y, W, X, usable = self.last
         ahead = (level - self.level) / (self.level - self.level_before)
         line = y + ahead * (y - self.y_before), W + ahead * (W - self.W_before)
-        y, W = sequences.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W))
-        return WarmStart(y, W, X)
+        y, W = xp.choose(abs(ahead) <= LONGEST_EXTRAPOLATION, line, (y, W))
+        return WarmStart(y, W, X, usable)
 
     def extended(self, solution: Solution, level: Any) -> "Trail":
         moved = Trail(WarmStart.of(solution), level, self.last.y, self.last.W, self.level)
-        return sequences.choose(has_matrix(solution.status), moved, self)
+        return xp.choose(has_matrix(solution.status), moved, self)
 
 
-def walk(data: Data, settings: Settings, penalties: Penalty) -> Iterator[tuple[int, Solution]]:
-    """The path from Python: the index and the solution, in NumPy, of each point as it is solved."""
-    data, settings, penalties = host.to_numpy((data, settings, penalties))
-    each = [penalties.at(k) for k in range(len(penalties.upper))]
-    level = np.array([penalty.level() for penalty in each])
-    trail = Trail.starting(sequences.first_start(data, settings, np), level[0])
-    for index in np.argsort(-level, kind="stable"):
-        with np.errstate(all="ignore"):
-            init = trail.guess(level[index])
-        solution = eager.solve_unchecked(
-            data._replace(penalty=each[index]), settings._replace(init=init)
-        )
-        trail = trail.extended(solution, level[index])
-        yield index, solution
+def walk(
+    data: Data, settings: Settings, penalties: Penalty, keep: Callable[[Solution], Any], room: Any
+) -> Any:
+    """`room`, with what `keep` makes of each point's solution stored along its leading axis."""
+    level = xp.vmap(Penalty.level, xp.stop_gradient(penalties))
 
-
-def _collect(data: Data, settings: Settings, penalties: Penalty) -> Solution:
-    shapes = jax.eval_shape(lambda: sequences.blank(data, len(penalties.upper)))
-    results = _native.allocate(jax.tree.leaves(shapes))
-    for index, solution in walk(data, settings, penalties):
-        host.store(results, index, solution)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-@jax.jit
-@whole_on_each_device
-def scan(data: Data, settings: Settings, penalties: Penalty) -> Solution:
-    """The path in one compiled loop."""
-    level = jax.vmap(Penalty.level)(lax.stop_gradient(penalties))
-
-    def visit(carry: tuple[Trail, Solution], index: Array) -> tuple[tuple[Trail, Solution], None]:
-        trail, results = carry
+    def visit(state: tuple[Trail, Any], index: Array) -> tuple[Trail, Any]:
+        trail, room = state
         point = data._replace(penalty=penalties.at(index))
-        solution = compiled.solve(point, settings._replace(init=trail.guess(level[index])))
+        solution = running.solve(point, settings._replace(init=trail.guess(level[index])))
         # Each goes straight to its place: sorting them afterwards would take a second copy.
-        results = jax.tree.map(lambda all, one: all.at[index].set(one), results, solution)
-        return (trail.extended(lax.stop_gradient(solution), level[index]), results), None
+        room = sequences.stored(room, index, keep(solution))
+        return trail.extended(xp.stop_gradient(solution), level[index]), room
 
-    init = lax.stop_gradient(sequences.first_start(data, settings))
-    first = Trail.starting(init, level[0]), sequences.blank(data, len(level))
-    (_, solutions), _ = lax.scan(visit, first, jnp.argsort(-level))
-    return solutions
+    first = Trail.starting(sequences.first_start(data, settings), level[0])
+    return xp.scan(visit, (first, room), xp.argsort(-level, stable=True))[1]
+
+
+def _solutions(data: Data, settings: Settings, penalties: Penalty) -> Solution:
+    room = blank(data.C, data.m, len(penalties.upper))
+    return walk(data, settings, penalties, lambda solution: solution, room)
 
 
 def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None) -> Array:
@@ -159,10 +130,10 @@ def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None)
     if not 0 < ratio <= 1:
         raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
     zeros = zeros_mask(zeros, C)
-    xp = namespace(C, zeros) if is_traced(C, zeros) else np
-    C, ignored = symmetrize(xp.asarray(C, float_dtype(C))), xp.eye(len(C), dtype=bool)
+    arrays = jax.numpy if is_traced(C, zeros) else np
+    C, ignored = symmetrize(arrays.asarray(C, float_dtype(C))), arrays.eye(len(C), dtype=bool)
     if zeros is not None:
-        mask = xp.asarray(zeros, bool)
+        mask = arrays.asarray(zeros, bool)
         ignored |= mask | mask.T
     top = xp.max(xp.where(ignored, 0, abs(C)))
     return host.to_jax(top * np.geomspace(1, ratio, count).astype(C.dtype))

@@ -1,23 +1,19 @@
 """Penalties that shrink large entries less, as a few weighted lassos."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._arrays import cast, is_traced, namespace, shaped_array
-from .._entry import advice, arguments, compiled, eager
+from .._arrays import cast, is_traced, shaped_array
+from .._entry import advice, arguments, running
 from .._entry.solve import prepare
 from .._problem.data import Data
-from .._runtime import host
-from .._runtime.placement import whole_on_each_device
+from .._problem.penalty import Penalty
+from .._runtime import xp
 from .._settings import Settings, WarmStart
-from .._solution import ConvergenceWarning, Solution, has_matrix, with_labels
+from .._solution import ConvergenceWarning, Solution, blank, has_matrix, with_labels
 from .._tables import labels
 from . import sequences
 
@@ -70,20 +66,15 @@ def reweighted(
     gamma = cast(shaped_array("gamma", usual if gamma is None else gamma, ()), data.C.dtype)
     if not is_traced(gamma) and not least < gamma < np.inf:
         raise ValueError(f"gamma must be finite and above {least} for {penalty!r}, not {gamma}")
-    if host.is_home(data, settings, gamma):
-        solution = host.to_jax(_now(penalty, steps, *host.to_numpy((data, settings, gamma))), data)
-    else:
-        solution = compiled.run(
-            lambda given: _scan(penalty, steps, data, given, gamma), settings, data, gamma
-        )
+    solution = running.run(_Steps(penalty, int(steps)), data, settings, gamma)
     if not is_traced(solution) and int(solution.status):
         message = advice.explain(solution, data, settings, labels.of(C))
         warnings.warn(f"in jdspg.reweighted, {message}", ConvergenceWarning, stacklevel=2)
     return with_labels(solution, labels.of(C))
 
 
-def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Data:
-    xp, size = namespace(data, X, gamma), abs(X) / data.mu
+def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Penalty:
+    size = abs(X) / data.mu
 
     def weigh(given: Any) -> Any:
         fixed = xp.isinf(given) | (given == 0)
@@ -96,45 +87,31 @@ def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Data:
             new = xp.where(size > 0, rho / xp.where(size > 0, size, 1) ** gamma, np.inf)
         return xp.where(fixed, given, new)
 
-    return data._replace(penalty=data.penalty.map(weigh))
+    return data.penalty.map(weigh)
 
 
-def _counted(new: Solution, old: Solution) -> Solution:
-    return dataclasses.replace(new, iterations=new.iterations + old.iterations)
-
-
-def _now(kind: str, steps: int, data: Data, settings: Settings, gamma: Any) -> Solution:
-    solution = eager.solve(data, settings)
-    for _ in range(steps):
-        if solution.status:
-            break
-        problem = _weighted(kind, data, solution.precision, gamma)
-        solution = _counted(
-            eager.solve(problem, settings._replace(init=WarmStart.of(solution))), solution
-        )
-    return solution
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _scan(kind: str, steps: int, *arrays: Any) -> Solution:
-    return whole_on_each_device(functools.partial(_compiled, kind, steps))(*arrays)
-
-
-def _compiled(kind: str, steps: int, data: Data, settings: Settings, gamma: Any) -> Solution:
+@dataclasses.dataclass(frozen=True)
+class _Steps:
     """The first solve is the loop's too, so that the solver is compiled once."""
-    plain = data.penalty.map(lambda cost: jnp.broadcast_to(cost, data.C.shape))
-    first_init = lax.stop_gradient(sequences.first_start(data, settings))
-    sound = (gamma > KINDS[kind][1]) & (gamma < np.inf)
 
-    def step(old: Solution, index: jax.Array) -> tuple[Solution, None]:
-        X = jnp.where(has_matrix(old.status), old.precision, 1)
-        penalty = sequences.choose(index == 0, plain, _weighted(kind, data, X, gamma).penalty)
-        init = sequences.choose(index == 0, first_init, WarmStart.of(old))
-        # A solve after a failure is wasted, so it gets no iterations; a bad gamma makes it invalid.
-        allowed = jnp.where(sound, jnp.where(old.converged, settings.max_iter, 0), -1)
-        new = compiled.solve(
-            data._replace(penalty=penalty), settings._replace(init=init, max_iter=allowed)
-        )
-        return sequences.choose(old.converged, _counted(new, old), old), None
+    kind: str
+    count: int
 
-    return lax.scan(step, sequences.blank(data), jnp.arange(steps + 1))[0]
+    def __call__(self, data: Data, settings: Settings, gamma: Any) -> Solution:
+        first_init = sequences.first_start(data, settings)
+        sound = (gamma > KINDS[self.kind][1]) & (gamma < np.inf)
+
+        def step(old: Solution, index: Any) -> Solution:
+            X, going = xp.where(has_matrix(old.status), old.precision, 1), old.converged
+            weighted = _weighted(self.kind, data, X, gamma)
+            penalty = xp.choose(index == 0, data.penalty, weighted)
+            init = xp.choose(index == 0, first_init, WarmStart.of(old))
+            # A solve after a failure is wasted, so it gets no iterations; a bad gamma is invalid.
+            allowed = xp.where(sound, xp.where(going, settings.max_iter, 0), -1)
+            new = running.solve(
+                data._replace(penalty=penalty), settings._replace(init=init, max_iter=allowed)
+            )
+            new = dataclasses.replace(new, iterations=new.iterations + old.iterations)
+            return xp.choose(going, new, old)
+
+        return xp.scan(step, blank(data.C, data.m), np.arange(self.count + 1, dtype=np.int32))

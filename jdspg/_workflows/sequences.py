@@ -4,31 +4,23 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .. import _solution
 from .._arrays import is_traced
 from .._problem.data import Data
+from .._runtime import xp
 from .._settings import Settings, WarmStart
-from .._solution import ConvergenceWarning, Solution, Status
+from .._solution import ConvergenceWarning, Status, blank
 
 
-def blank(data: Data, *leading: int, xp: Any = jnp) -> Solution:
-    """Zeros in the shapes of solutions to this problem."""
-    return _solution.blank(xp, data.n, data.m, data.C.dtype, *leading)
-
-
-def first_start(data: Data, settings: Settings, xp: Any = jnp) -> WarmStart:
+def first_start(data: Data, settings: Settings) -> WarmStart:
     """The user's `init`, or else a cold start in the same shapes, fit for a loop's carry."""
-    unknown = xp.full(data.C.shape, np.nan, data.C.dtype)
-    return settings.init or WarmStart(xp.zeros(data.m, data.C.dtype), unknown, unknown)
+    return xp.stop_gradient(settings.init or WarmStart.of(blank(data.C, data.m), np.False_))
 
 
-def choose(condition: Any, new: Any, old: Any) -> Any:
-    if not isinstance(condition, jax.Array):
-        return new if condition else old
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+def stored(stacks: Any, index: Any, parts: Any) -> Any:
+    """`xp.put` for each array of a pytree."""
+    return jax.tree.map(lambda stack, part: xp.put(stack, index, part), stacks, parts)
 
 
 def warn_of_failures(where: str, unit: str, status: Any, consequence: str = "") -> None:

@@ -11,15 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import _native
-from .._entry import compiled, eager, memory, stages
+from .._entry import memory, running
 from .._entry.solve import prepare
 from .._problem.data import Data
-from .._runtime import host
+from .._runtime import xp
 from .._settings import Settings, WarmStart
-from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, with_labels
+from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, blank, with_labels
 from .._start import sweeps
 from .._tables import labels
 from .._tables.covariance import Recipe
+from .._workflows import sequences
 from .._workflows.resampling import Source
 from .._workflows.sharding import sharded_map
 from . import _resampled as resampled
@@ -103,17 +104,16 @@ def bootstrap(
     with jax.enable_x64(True):
         options = {**solve_keywords, "callback": callback}
         options["tol"] = DEFAULT_TOL if options.get("tol") is None else options["tol"]
-        data, settings = host.to_numpy(prepare(C, rho, options, eager=mesh is None))
-        settings = settings._replace(callback=None, patient=True)
-        solution = eager.solve(data, settings)
+        data, settings = prepare(C, rho, options, eager=mesh is None)
+        settings = settings._replace(callback=None)
+        solution = running.run_on_host(running.solve_checked, data, settings)
         if solution.status > Status.STALLED:
             raise ValueError(
                 f"the fit to all rows is {Status(int(solution.status)).name}; try solve"
             )
         settings, done = settings._replace(init=WarmStart.of(solution)), 0
-        runner = _native.recycling()
         for stack in resampled.covariances(source, resamples, np.random.default_rng(seed)):
-            fits = _solve_each(data, settings, stack, mesh, runner)
+            fits = _solve_each(data, settings, stack, mesh)
             batch = slice(done, done + len(stack))
             X: Any = fits.precision
             with np.errstate(all="ignore"):
@@ -140,22 +140,26 @@ def bootstrap(
 
 
 def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
-    return compiled.solve(data._replace(C=C), settings)
+    return running.solve(data._replace(C=C), settings)
 
 
-def _solve_each(
-    data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None, runner: Callable
-) -> Solution:
-    if mesh is not None:
-        program = functools.partial(sharded_map, _one, stack, data, mesh=mesh)
-        return jax.device_get(compiled.run(program, settings))
-    if not stages.can_sweep(data, settings):
-        each = (eager.solve_unchecked(data._replace(C=C), settings) for C in stack)
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
-    fits = sweeps.run_many(data, settings, stack, runner)
-    for k in np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2))):
-        host.store(fits, k, eager.solve_unchecked(data._replace(C=stack[k]), settings))
-    return fits
+def _solve_each(data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None) -> Solution:
+    if mesh is None:
+        return running.run_on_host(_solve_stack, data, settings, stack)
+    program = functools.partial(sharded_map, _one, stack, data, mesh=mesh)
+    return jax.device_get(running.launch(program, settings))
+
+
+def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
+    """Where it can, it sweeps them all in one call, which shares the cores among them."""
+    if xp.is_jax(stack) or not (sweeps.cover(data, settings) and _native.available()):
+        fits, rest = blank(data.C, data.m, len(stack)), np.arange(len(stack))
+    else:
+        fits = sweeps.run(data._replace(C=stack), settings).solution
+        rest = np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2)))
+    return xp.scan(
+        lambda fits, k: sequences.stored(fits, k, _one(stack[k], data, settings)), fits, rest
+    )
 
 
 def _report(status: np.ndarray) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from .. import _native
@@ -24,7 +23,7 @@ def covariances(source: Source, resamples: int, rng: np.random.Generator) -> Ite
         if recipe.may_be_indefinite or not _native.is_loaded():
             yield np.array([_directly(source, some) for some in rows])
         else:
-            stack = jax.ShapeDtypeStruct((len(rows), n, n), np.float64)
+            stack = _native.Like((len(rows), n, n), np.float64)
             yield _native.run("resample", [stack], values, rows.astype(np.int32), *flags)[0]
 
 

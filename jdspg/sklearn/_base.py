@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._arrays import real_array
 from .._constraints.public import Constraints
-from .._entry import eager
+from .._entry import running
 from .._entry.arguments import zeros_mask
 from .._entry.solve import prepare
-from .._linalg.dense import inverse_now
+from .._linalg import dense
 from .._solution import Progress, Solution, Status, partial_correlation
 from .._tables import frames, labels, scaler, table
 from .._tables.covariance import Recipe
@@ -168,11 +168,11 @@ class Base(EmpiricalCovariance):
         with jax.enable_x64(True):
             data, settings = prepare(C, alpha, {**options, "callback": history.append})
             aim = np.float64(FEW_VARIABLES_AIM) if len(C) <= FEW_VARIABLES else None
-            solution = eager.solve(data, settings._replace(patient=True, aim=aim))
-            X = np.array(solution.precision)
-            inverse = np.array(inverse_now(X))
+            settings = settings._replace(aim=aim)
+            solution = running.run_on_host(running.solve_checked, data, settings)
         self._report(C, solution)
-        self.precision_, self.covariance_ = X, inverse
+        self.precision_ = X = np.array(solution.precision)
+        self.covariance_ = np.array(dense.inverse(X))
         self.partial_correlation_ = partial_correlation(X)
         self.n_iter_, self.gap_ = int(solution.iterations), float(solution.gap)
         self.costs_ = self._costs(C, [*history[:-1], solution])

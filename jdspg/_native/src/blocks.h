@@ -23,6 +23,12 @@ struct Block {
   // Where the entries of column j below the diagonal start.
   Index start(Index j) const { return position + j * size() - j * (j + 1) / 2; }
 
+  // This block's vectors, in a basis for all n variables.
+  template <class T>
+  View<T> basis(std::span<T> all, Index n) const {
+    return square(all, n).part(first, first, size(), size());
+  }
+
   template <class Visit>
   void for_each_column(Visit visit) const {
     parallel_ranges(size(), 64, 1.0 * size() * size(), [&](Index start, Index count) {

@@ -56,7 +56,7 @@ void smallest_eigenvalue(const Call& call) {
       const auto V = block.unpack<T>(layout.input<T>(call, 2));
       const auto L = block.unpack<T>(layout.input<T>(call, 3));
       const bool definite = std::isfinite(cholesky(L));
-      if (definite) lapack::sygst(V, L);
+      if (definite) lapack::sygst(lapack::Reduction::quotient, V, L);
       if (!definite || !lower_is_finite(V)) {
         smallest = not_a_number<T>;
         return;
@@ -66,15 +66,36 @@ void smallest_eigenvalue(const Call& call) {
   });
 }
 
-void eigh(const Call& call) {
-  with_real_type(call.inputs.at(0), [&]<class T>(T) {
-    const Index n = call.inputs[0].axis(0);
-    const auto values = call.output<T>(0, n), vectors = call.output<T>(1, n * n);
-    std::ranges::copy(call.input<T>(0, n * n), vectors.begin());
-    if (!n || (lower_is_finite(square(vectors, n)) && lapack::syevd(square(vectors, n), values)))
-      return;
-    std::ranges::fill(values, not_a_number<T>);
-    std::ranges::fill(vectors, not_a_number<T>);
+// With Z = L L', those of L'X L, and the bases L U and inv(L)'U.
+void eigenpairs(const Call& call) {
+  with_real_type(call.inputs.at(2), [&]<class T>(T) {
+    const Layout layout(call);
+    const Index n = layout.n;
+    const bool pencil = call.inputs.size() > 3;
+    const auto values = call.output<T>(0, n), first = call.output<T>(1, n * n);
+    const auto second = pencil ? call.output<T>(2, n * n) : first;
+    for (const Block& block : layout.blocks) {
+      const auto U = block.unpack<T>(layout.input<T>(call, 2));
+      const auto L = pencil ? block.unpack<T>(layout.input<T>(call, 3)) : Matrix<T>();
+      const bool definite = !pencil || std::isfinite(cholesky(L));
+      if (pencil && definite) lapack::sygst(lapack::Reduction::product, U, L);
+      if (!definite || !lower_is_finite(U) ||
+          !lapack::syevd(U, values.subspan(block.first, block.size()))) {
+        for (const auto output : {values, first, second})
+          std::ranges::fill(output, not_a_number<T>);
+        return;
+      }
+      const View<T> ahead = block.basis(first, n), back = block.basis(second, n);
+      copy(U, ahead);
+      if (!pencil) continue;
+      copy(U, back);
+      const Index size = block.size();
+      parallel_ranges(size, strip_width<T>(size), 2.0 * size * size * size,
+                      [&](Index start, Index count) {
+                        lapack::trmm(L, ahead.some_columns(start, count));
+                        lapack::trsm(L, back.some_columns(start, count));
+                      });
+    }
   });
 }
 

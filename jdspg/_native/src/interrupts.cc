@@ -1,4 +1,4 @@
-// A flag for each eager call, by which Python tells its compiled code to stop.
+// A flag for each call, by which Python tells its compiled code to stop.
 #include <array>
 #include <atomic>
 

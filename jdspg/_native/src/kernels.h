@@ -23,16 +23,18 @@ void symmetric(const Call&);  // matrix, tolerance -> whether it is finite and s
 void logdet(const Call&);               // layout, Z, coarse -> logdet Z
 void invert(const Call&);               // layout, Z, coarse, [added to Z] -> logdet Z, inv(Z)
 void smallest_eigenvalue(const Call&);  // layout, V, Z -> that of V relative to Z
-void eigh(const Call&);                 // matrix -> eigenvalues, eigenvectors as rows
+void eigenpairs(const Call&);           // layout, X, [Z] -> eigenvalues, basis, [second basis]
 
 // products.cc
 void congruence(const Call&);        // layout, X, V, coarse -> X V X
+void compose(const Call&);           // layout, basis B, values -> B diag(values) B'
 void squared_residual(const Call&);  // layout, Z, X -> Tr((Z X - I)^2)
 void leading_space(const Call&);     // layout, Z -> space
 void precondition(const Call&);      // layout, space, V, M -> M (T (M V) + (M V) T) / 2
 
 // steps.cc; "iterate" stands for W, X, and the costs of positive and of negative entries
 void stationarity(const Call&);  // layout, iterate -> the gain of a scaled, projected step
+void moved(const Call&);         // layout, W, V, costs, length -> W + length V, projected
 void divide(const Call&);        // layout, iterate, alpha -> metric, mixed
 void secant(const Call&);  // layout, old W, X, new W, X -> step, drop, step . old X, step . drop
 
@@ -49,11 +51,8 @@ void solve_gram(const Call&);         // factor, right-hand side -> solution
 void factor_restricted(const Call&);  // M, (row, i, j, value), size, ridge -> L, whether definite
 void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 
-// sweeps/kernel.cc; `_start/sweeps.py` lists its buffers, which may have leading batch axes
+// sweeps/kernel.cc; `sweeps/transfer.h` names its buffers, which may have leading batch axes
 void sweep(const Call&);
-
-// sweeps/lanes.cc
-void guess(const Call&);  // stack of C, full costs, mu, tol -> each W, each X
 
 // resampling.cc
 void resample(const Call&);  // samples, rows drawn (batch, size), centre, standardize -> each C

@@ -11,8 +11,9 @@
 
 namespace jdspg::lapack {
 
-inline constexpr std::array<std::string_view, 11> names = {
-    "gemm", "symm", "syrk", "syr2k", "potrf", "potrs", "sygst", "syevd", "geqrf", "orgqr", "syevr"};
+inline constexpr std::array<std::string_view, 13> names = {
+    "gemm",  "symm",  "syrk",  "syr2k", "potrf", "potrs", "sygst",
+    "syevd", "geqrf", "orgqr", "syevr", "trmm",  "trsm"};
 
 // For each name: the address in single precision, and in double.
 inline std::array<std::array<void*, 2>, names.size()> addresses{};
@@ -83,10 +84,27 @@ void potrs(View<T> L, std::span<T> b) {
   call<T>("potrs", 'L', narrow(L.rows), 1, L.data, narrow(L.stride), b.data(), narrow(L.rows), 0);
 }
 
-// A = inv(L) A inv(L)'.
+// B = L B.
 template <class T>
-void sygst(View<T> A, View<T> L) {
-  call<T>("sygst", 1, 'L', narrow(A.rows), A.data, narrow(A.stride), L.data, narrow(L.stride), 0);
+void trmm(View<T> L, View<T> B) {
+  call<T>("trmm", 'L', 'L', 'N', 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
+          narrow(L.stride), B.data, narrow(B.stride));
+}
+
+// B = inv(L)'B.
+template <class T>
+void trsm(View<T> L, View<T> B) {
+  call<T>("trsm", 'L', 'L', 'T', 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
+          narrow(L.stride), B.data, narrow(B.stride));
+}
+
+// A = inv(L) A inv(L)', or L'A L.
+enum class Reduction { quotient = 1, product };
+
+template <class T>
+void sygst(Reduction kind, View<T> A, View<T> L) {
+  call<T>("sygst", static_cast<int>(kind), 'L', narrow(A.rows), A.data, narrow(A.stride), L.data,
+          narrow(L.stride), 0);
 }
 
 // Work space for each row that lets LAPACK use its blocked algorithms.

@@ -38,6 +38,27 @@ void congruence(const Call& call) {
   });
 }
 
+void compose(const Call& call) {
+  with_real_type(call.inputs.at(2), [&]<class T>(T) {
+    const Layout layout(call);
+    const auto result = layout.output<T>(call, 0);
+    const auto values = call.input<T>(3, layout.n);
+    for (const Block& block : layout.blocks) {
+      const Index n = block.size();
+      // The BLAS takes its operands as if to write them, but does not.
+      const View<T> B = block.basis(call.inputs[2].values<T>(layout.n * layout.n), layout.n);
+      const Matrix<T> scaled(n, n), product(n, n);
+      for (Index j = 0; j < n; ++j)
+        for (Index i = 0; i < n; ++i) scaled(i, j) = B(i, j) * values[block.first + j];
+      parallel_ranges(n, strip_width<T>(n), 1.0 * n * n * n, [&](Index first, Index count) {
+        lapack::gemm(1, scaled.some_rows(first, n - first), 'N', B.some_rows(first, count), 'T', 0,
+                     product.part(first, first, n - first, count));
+      });
+      block.pack(product, result);
+    }
+  });
+}
+
 void squared_residual(const Call& call) {
   with_real_type(call.inputs.at(2), [&]<class T>(T) {
     const Layout layout(call);

@@ -1,8 +1,10 @@
-// The loop's passes over whole matrices, each fused into one. `_loop/fused.py` names their twins.
+// The loop's passes over whole matrices, each fused into one. `_problem/fused.py` names their
+// twins.
 #include <cmath>
 
 #include "kernels.h"
 #include "passes.h"
+#include "vector.h"
 
 namespace jdspg::kernels {
 namespace {
@@ -54,6 +56,21 @@ void stationarity(const Call& call) {
             const T below_high = target > high ? high : target;
             return double{at.X[k]} * ((below_high < low ? low : below_high) - at.W[k]);
           }));
+  });
+}
+
+void moved(const Call& call) {
+  with_real_type(call.inputs.at(2), [&]<class T>(T) {
+    with_real_type(call.inputs.at(3), [&]<class Short>(Short) {
+      const Layout layout(call);
+      const auto W = layout.input<T>(call, 2), positive = layout.input<T>(call, 4),
+                 negative = layout.input<T>(call, 5);
+      const auto V = layout.input<Short>(call, 3);
+      const T length = call.scalar<T>(6);
+      for_each_entry(layout.used, [=, result = layout.output<T>(call, 0)](Index k) {
+        result[k] = clip(W[k] + length * static_cast<T>(V[k]), -negative[k], positive[k]);
+      });
+    });
   });
 }
 

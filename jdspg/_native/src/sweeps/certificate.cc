@@ -9,8 +9,6 @@
 namespace jdspg::sweeps {
 namespace {
 
-constexpr double eps = std::numeric_limits<double>::epsilon();
-
 // The lower triangle of C + W, scaled.
 template <class T>
 Matrix<double> slack_matrix(const Box& box, View<T> swept, const Primal& X, bool single) {
@@ -76,17 +74,16 @@ Primal assemble(const Box& box, const Columns& columns, const Precision& precisi
 }
 
 template <class T>
-Certificate certify(const Box& box, View<T> swept, const Primal& X, const Precision& precision) {
+Measures measure(const Box& box, View<T> swept, const Primal& X, const Precision& precision) {
   const Index n = box.size();
-  const auto slack = [&] { return slack_matrix(box, swept, X, precision.single); };
-  const auto primal = [&] { return dense_primal(box, X, precision.mu); };
   double logdet_Z = 0, logdet_X = 0;
   parallel_for(2, n * n * (n / 10.0), [&](Index which) {
-    which ? logdet_X = cholesky(primal()) : logdet_Z = cholesky(slack());
+    which ? logdet_X = cholesky(dense_primal(box, X, precision.mu))
+          : logdet_Z = cholesky(slack_matrix(box, swept, X, precision.single));
   });
 
   // On X's support W is the penalty's slope, so Tr(Z X) is all of f but the log-determinant.
-  Certificate proof;
+  Measures found = Measures::none();
   long double trace = 0, units = 0;
   for (const auto [i, j, value] : X.edges)
     trace += 2 * (box.C(i, j) + box.slope(i, j, value)) * (value / precision.mu);
@@ -94,37 +91,35 @@ Certificate certify(const Box& box, View<T> swept, const Primal& X, const Precis
     const double variance = box.C(j, j) + box.diagonal[j], entry = X.diagonal[j] / precision.mu;
     trace += variance * entry;
     units += std::log(variance) - std::log(precision.mu);
-    proof.sensitivity += std::max(variance, std::abs(box.C(j, j))) * entry + 1;
+    found.sensitivity += std::max(variance, std::abs(box.C(j, j))) * entry + 1;
   }
-  proof.objective = std::isfinite(logdet_X) ? trace - logdet_X + units : Certificate::unknown;
-  proof.dual_objective = logdet_Z + n + units;
-  proof.gap = proof.bound = Certificate::unknown;
-  if (!std::isfinite(proof.objective - proof.dual_objective)) return proof;
-
-  const double noise = eps * proof.sensitivity, allowed = precision.tol * n;
-  proof.gap = trace - n - (logdet_Z + logdet_X);
-  proof.bound = proof.gap + 8 * noise;
-  if (80 * noise <= allowed || proof.gap > 800 * noise) return proof;
-  // That difference is too coarse. Bound it through the residual Z X - I.
-  const auto full = primal();
-  mirror(full);
-  const double r = std::sqrt(std::abs(squared_residual(slack(), full)));
-  if (!(r + noise < 0.1)) return proof;
-  const double low = std::max(r - noise, 0.0), high = r + noise;
-  proof.bound = high * high / (2 * (1 - high));
-  proof.gap = clip(proof.gap, low * low / (2 * (1 + low)), proof.bound);
-  return proof;
+  if (std::isfinite(logdet_X)) found.objective = trace - logdet_X + units;
+  found.dual_objective = logdet_Z + n + units;
+  if (std::isfinite(found.objective - found.dual_objective))
+    found.divergence = trace - n - (logdet_Z + logdet_X);
+  return found;
 }
 
-template Certificate certify(const Box&, View<float>, const Primal&, const Precision&);
-template Certificate certify(const Box&, View<double>, const Primal&, const Precision&);
+template <class T>
+double measure_residual(const Box& box, View<T> swept, const Primal& X,
+                        const Precision& precision) {
+  const auto full = dense_primal(box, X, precision.mu);
+  mirror(full);
+  return std::abs(squared_residual(slack_matrix(box, swept, X, precision.single), full));
+}
 
-Certificate certify_alone(double variance, const Precision& precision, double& X) {
+template Measures measure(const Box&, View<float>, const Primal&, const Precision&);
+template Measures measure(const Box&, View<double>, const Primal&, const Precision&);
+template double measure_residual(const Box&, View<float>, const Primal&, const Precision&);
+template double measure_residual(const Box&, View<double>, const Primal&, const Precision&);
+
+Measures measure_alone(double variance, const Precision& precision, double& X) {
   X = precision.rounded(precision.mu / variance);
-  const double error = variance * (X / precision.mu) - 1, margin = std::abs(error) + 4 * eps;
+  const double error = variance * (X / precision.mu) - 1;
+  if (!(std::abs(error) < 0.1)) return Measures::none();
   const double lower = std::log(variance) - std::log(precision.mu) + 1;
-  const double gap = margin < 0.1 ? error * error / 2 : Certificate::unknown;
-  return {lower + gap, lower, gap, gap + margin * margin, 1};
+  const double divergence = error - std::log1p(error);
+  return {lower + divergence, divergence, error * error, 2, lower};
 }
 
 }  // namespace jdspg::sweeps

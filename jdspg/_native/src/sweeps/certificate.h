@@ -1,7 +1,9 @@
-// The sparse X of a component and its gap, as `_certificate/gap.py` defines them. They are computed
-// in double precision, from exactly the numbers that the user will receive.
+// The sparse X of a component and the parts of its gap, which `_certificate/gap.py` judges. They
+// are computed in double precision, from exactly the numbers that the user will receive.
 #pragma once
 
+#include <array>
+#include <cmath>
 #include <limits>
 
 #include "box.h"
@@ -9,7 +11,7 @@
 namespace jdspg::sweeps {
 
 struct Precision {
-  double mu, tol;
+  double mu;
   bool single;  // whether the results are float32
 
   double rounded(double value) const { return single ? static_cast<float>(value) : value; }
@@ -26,20 +28,40 @@ struct Primal {
   std::vector<double> diagonal;
 };
 
-// All over mu. What needs a matrix that is not definite is infinite.
-struct Certificate {
+// All over mu, and in the order of `Parts` in Python. What needs a matrix that is not definite, or
+// has not been computed, is infinite.
+struct Measures {
   static constexpr double unknown = std::numeric_limits<double>::infinity();
+  static constexpr Index count = 5;
 
-  double objective = 0, dual_objective = 0, gap = 0;
-  double bound = 0;        // on the gap, rounding included
-  double sensitivity = 0;  // rounding each entry of Z by eps moves g by about eps times this
+  double objective = 0;
+  double divergence = 0;        // Tr(Z X) - logdet(Z X) - n, which here is the whole gap
+  double squared_residual = 0;  // Tr((Z X - I)^2)
+  double sensitivity = 0;       // rounding each entry of Z by eps moves g by about eps times this
+  double dual_objective = 0;
 
-  void operator+=(const Certificate& other) {
+  static Measures none() { return {unknown, unknown, unknown, 0, -unknown}; }
+
+  void operator+=(const Measures& other) {
     objective += other.objective;
-    dual_objective += other.dual_objective;
-    gap += other.gap;
-    bound += other.bound;
+    divergence += other.divergence;
+    squared_residual += other.squared_residual;
     sensitivity += other.sensitivity;
+    dual_objective += other.dual_objective;
+  }
+
+  void store(std::span<double> to) const {
+    std::ranges::copy(
+        std::array{objective, divergence, squared_residual, sensitivity, dual_objective},
+        to.begin());
+  }
+
+  double noise() const { return std::numeric_limits<double>::epsilon() * sensitivity; }
+
+  // To steer by: the gap with a margin for rounding, a little more than Python will allow for.
+  double likely_gap() const {
+    const double r = std::sqrt(squared_residual) + noise();
+    return r < 0.1 ? 0.6 * r * r : divergence + 9 * noise();
   }
 };
 
@@ -59,10 +81,14 @@ template <class T, class Visit>
   });
 }
 
+// All but the residual.
 template <class T>
-Certificate certify(const Box& box, View<T> Z, const Primal& X, const Precision& precision);
+Measures measure(const Box& box, View<T> Z, const Primal& X, const Precision& precision);
+
+template <class T>
+double measure_residual(const Box& box, View<T> Z, const Primal& X, const Precision& precision);
 
 // For a variable with no edges, whose X_ii is returned through `X`.
-Certificate certify_alone(double variance, const Precision& precision, double& X);
+Measures measure_alone(double variance, const Precision& precision, double& X);
 
 }  // namespace jdspg::sweeps

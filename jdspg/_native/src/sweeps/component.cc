@@ -61,12 +61,12 @@ void Component::fill(Dual dual) {
 void Component::reset(double tolerance) {
   columns_.coefficients.assign(box.size(), {});
   columns_.diagonal.assign(box.size(), 1);
-  effort_ = {.movement = Certificate::unknown};
-  certificate_.reset();
+  effort_ = {.movement = Measures::unknown};
+  measures_.reset();
   sweeps_ = 0;
   rate_ = 0;
   relaxation_ = 1;
-  expected_gap_ = Certificate::unknown;
+  expected_gap_ = Measures::unknown;
   tolerance_ = tolerance;
   gap_per_movement_ = first_gap_per_movement;
 }
@@ -143,8 +143,8 @@ void Component::start_warm(View<double> W, View<double> precision, double mu) {
   const double ratio = now < before ? now / before : 1;
   fill([=](Index i, Index j, double, double lower, double upper, double) {
     const double X = precision(i, j), old = W(i, j), slope = X > 0 ? upper : lower;
-    const double free = upper - lower == Certificate::unknown ? old : ratio * old;
-    return ((X != 0) & (std::abs(slope) < Certificate::unknown)) ? slope : free;
+    const double free = upper - lower == Measures::unknown ? old : ratio * old;
+    return ((X != 0) & (std::abs(slope) < Measures::unknown)) ? slope : free;
   });
   warm_ = true;
 }
@@ -192,7 +192,7 @@ void Component::adapt_relaxation() {
 }
 
 void Component::advance(double share, double max_work) {
-  certificate_.reset();
+  measures_.reset();
   if (std::holds_alternative<Matrix<float>>(Z_) && sweeps_ > 0) {
     const double trace = std::reduce(columns_.diagonal.begin(), columns_.diagonal.end());
     const double floor = coarse_margin * std::pow(std::numeric_limits<float>::epsilon() * trace, 2);
@@ -219,18 +219,20 @@ void Component::advance(double share, double max_work) {
   tolerance_ = std::max({std::min(wanted, tolerance_ / 3), wanted / 10, tolerance_ / 100});
 }
 
-const Certificate& Component::certificate(const Precision& precision) {
-  if (!certificate_) {
+const Measures& Component::measures(const Precision& precision, bool with_residual) {
+  if (!measures_) {
     assemble(precision);
-    certificate_ = with_slack([&](auto Z) { return certify(box, Z, X, precision); });
+    measures_ = with_slack([&](auto Z) { return measure(box, Z, X, precision); });
   }
-  return *certificate_;
+  if (double& residual = measures_->squared_residual; with_residual && std::isinf(residual))
+    residual = with_slack([&](auto Z) { return measure_residual(box, Z, X, precision); });
+  return *measures_;
 }
 
-void Component::learn_from(const Certificate& certificate) {
-  const double ratio = certificate.bound / effort_.movement;
+void Component::learn() {
+  expected_gap_ = measures_->likely_gap();
+  const double ratio = expected_gap_ / effort_.movement;
   gap_per_movement_ = std::min(std::isfinite(ratio) ? ratio : 100 * gap_per_movement_, 1e12);
-  expected_gap_ = certificate.bound;
 }
 
 }  // namespace jdspg::sweeps

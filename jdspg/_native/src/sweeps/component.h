@@ -33,9 +33,9 @@ class Component {
 
   // Brings `X` up to date.
   void assemble(const Precision& precision) { X = sweeps::assemble(box, columns_, precision); }
-  const Certificate& certificate(const Precision& precision);
-  // Corrects `expected_gap` by a certificate that fell short.
-  void learn_from(const Certificate& certificate);
+  const Measures& measures(const Precision& precision, bool with_residual);
+  // Corrects `expected_gap` by the last measures, which fell short.
+  void learn();
 
   // Runs visit(Z) on the scaled C + W, in whichever precision it is held.
   template <class Visit>
@@ -55,7 +55,7 @@ class Component {
   std::variant<Matrix<float>, Matrix<double>> Z_;
   Columns columns_;
   Effort effort_;
-  std::optional<Certificate> certificate_;
+  std::optional<Measures> measures_;
   int sweeps_ = 0;  // since the last start
   bool careful_ = false, warm_ = false, unchecked_ = false, solved_ = false;
   double tolerance_ = 0, relaxation_ = 1, expected_gap_ = 0, gap_per_movement_ = 0, rate_ = 0;

@@ -1,4 +1,5 @@
-// Sweeps over all components of a problem, until the gap is certified or the loop would be faster.
+// Sweeps over all components of a problem, until the gap looks small enough or the loop would be
+// faster. Python judges the result.
 #include <cmath>
 
 #include "kernels.h"
@@ -7,21 +8,16 @@
 namespace jdspg::sweeps {
 namespace {
 
-// The values are those of `RUNNING` and `Status` in Python.
-enum class Ending : std::int32_t { gave_way = -1, certified, out_of_sweeps };
-
 // One iteration of the loop, in the units of `Effort::work`, for a component of this size.
 double iteration_work(double size) { return size * size * (0.25 * size + 250); }
 // A sweep gains about as much as this many iterations. Once the first is done, stopping wastes it.
 constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
 // A solve on which sweeps are slow takes the loop about this many.
 constexpr double slow_iterations = 150;
-// After this many certificates in a row that are no better, rounding has the upper hand.
+// After this many measurements in a row that are no better, rounding has the upper hand.
 constexpr int max_fruitless = 6;
 // A rate is not judged before this many sweeps.
 constexpr int settling_sweeps = 8;
-// A gap must survive recomputation in float64, to this much per variable.
-constexpr double reproducible_gap = 1e-8;
 
 template <class T>
 class Run {
@@ -29,37 +25,31 @@ class Run {
   explicit Run(const Call& call)
       : call_(call),
         io_(call),
-        precision_{call.scalar<T>(6), call.scalar<T>(7), std::is_same_v<T, float>},
-        aim_(call.scalar<T>(8) * io_.n),
-        negligible_work_(call.scalar<T>(9)),
-        max_iter_(call.scalar<std::int32_t>(10)),
-        max_sweeps_(call.scalar<std::int32_t>(11)),
-        history_(call.output<T>(7, call.outputs.at(7).size())) {
-    require(history_.empty() || std::ssize(history_) >= 3 * max_sweeps_, "the history is short");
-    std::ranges::fill(history_, T(0));
+        precision_{call.scalar<T>(Input::mu), std::is_same_v<T, float>},
+        target_(double{call.scalar<T>(Input::tol)} * io_.n),
+        aim_(double{call.scalar<T>(Input::aim)} * io_.n),
+        negligible_work_(call.scalar<double>(Input::negligible_work)),
+        max_iter_(call.scalar<std::int32_t>(Input::max_iter)),
+        max_sweeps_(call.scalar<std::int32_t>(Input::max_sweeps)),
+        history_(call.output<double>(Output::history, call.outputs.at(Output::history).size())) {
+    require(history_.empty() || std::ssize(history_) >= Measures::count * max_sweeps_,
+            "the history is short");
+    std::ranges::fill(history_, 0);
   }
 
   void operator()() {
-    Ending ending = Ending::gave_way;
-    if (start()) ending = iterate();
-    const bool progressed = usable_ && (sweeps_ > 0 || ending != Ending::gave_way);
-    if (progressed || restore_warm_start()) {
+    const Measures last = start() ? iterate() : Measures::none();
+    const bool measured = std::isfinite(last.divergence);
+    const bool usable = (usable_ && (sweeps_ > 0 || measured)) || restore_warm_start();
+    if (usable) {
       for_each_component([&](Component& component) {
-        if (ending == Ending::gave_way) component.assemble(precision_);
+        if (!measured) component.assemble(precision_);
         store(component, io_);
       });
-    } else {
-      for_each_entry(io_.n * io_.n, [W = io_.W, X = io_.X](Index k) {
-        W.data[k] = std::numeric_limits<T>::quiet_NaN();
-        X.data[k] = 0;
-      });
     }
-    const T objective = static_cast<T>(precision_.mu * proof_.objective),
-            gap = static_cast<T>(precision_.mu * proof_.gap);
-    for (Index k = 2; T value : {objective, objective - gap, gap})
-      call_.output<T>(k++, 1)[0] = value;
-    call_.output<std::int32_t>(5, 1)[0] = sweeps_;
-    call_.output<std::int32_t>(6, 1)[0] = static_cast<std::int32_t>(ending);
+    last.store(call_.output<double>(Output::measures, Measures::count));
+    call_.output<std::int32_t>(Output::sweeps, 1)[0] = sweeps_;
+    call_.output<Flag>(Output::usable, 1)[0] = usable;
   }
 
  private:
@@ -69,14 +59,14 @@ class Run {
   }
 
   bool start() {
-    usable_ = max_iter_ >= 0 && precision_.mu > 0;
+    usable_ = call_.scalar<Flag>(Input::valid) && precision_.mu > 0;
     for (Index i = 0; i < io_.n; ++i) usable_ &= io_.variance(i) > 0;
-    if (!usable_) return false;
     auto groups = screen(io_);
+    if (!usable_) return false;
     for (; !groups.empty() && groups.back().size() == 1; groups.pop_back()) {
       const Index i = groups.back()[0];
       double X;
-      alone_ += certify_alone(io_.variance(i), precision_, X);
+      alone_ += measure_alone(io_.variance(i), precision_, X);
       io_.X(i, i) = static_cast<T>(X);
       io_.W(i, i) = io_.diagonal[i];
     }
@@ -94,21 +84,19 @@ class Run {
     return true;
   }
 
-  Ending iterate() {
+  // The measures of the last point; none if a sweep was broken off.
+  Measures iterate() {
     for (;;) {
-      const bool last = sweeps_ >= max_iter_ || components_.empty(), slow = is_too_slow();
-      if (last || slow || expected_gap() <= aim_) {
-        proof_ = certify();
-        const double target = precision_.tol * io_.n;
-        if (proves(last || slow ? target : aim_)) return Ending::certified;
-        if (sweeps_ >= max_iter_ && std::isfinite(proof_.gap)) return Ending::out_of_sweeps;
-        if (last || slow) return Ending::gave_way;
-        fruitless_ = proof_.bound < 0.8 * best_bound_ ? 0 : fruitless_ + 1;
-        best_bound_ = std::min(best_bound_, proof_.bound);
-        for (Component& component : components_)
-          component.learn_from(component.certificate(precision_));
+      const bool last = sweeps_ >= max_iter_ || components_.empty() || is_too_slow();
+      if (last || expected_gap() <= aim_) {
+        const Measures found = measure();
+        const double gap = found.likely_gap();
+        if (last || gap <= aim_) return found;
+        fruitless_ = gap < 0.8 * best_gap_ ? 0 : fruitless_ + 1;
+        best_gap_ = std::min(best_gap_, gap);
+        for (Component& component : components_) component.learn();
       }
-      if (!sweep()) return Ending::gave_way;
+      if (!sweep()) return Measures::none();
       report();
     }
   }
@@ -131,7 +119,7 @@ class Run {
   }
 
   double expected_gap() const {
-    double sum = alone_.bound;
+    double sum = alone_.divergence;
     for (const Component& component : components_) sum += component.expected_gap();
     return sum;
   }
@@ -153,32 +141,29 @@ class Run {
     return work > std::max(slow_iterations * iteration_work_, 10 * negligible_work_);
   }
 
-  Certificate certify() {
-    for_each_component([&](Component& component) { component.certificate(precision_); });
-    Certificate total = alone_;
-    for (Component& component : components_) total += component.certificate(precision_);
+  // The residual costs as much again, so it is left out unless the divergence is too coarse.
+  Measures measure() {
+    const Measures rough = add_up(false);
+    const bool coarse = 80 * rough.noise() > target_ && rough.divergence <= 800 * rough.noise();
+    return coarse ? add_up(true) : rough;
+  }
+
+  Measures add_up(bool with_residual) {
+    for_each_component([&](Component& each) { each.measures(precision_, with_residual); });
+    Measures total = alone_;
+    for (Component& component : components_) total += component.measures(precision_, with_residual);
     return total;
   }
 
-  bool proves(double target) const {
-    const double rounding = std::numeric_limits<double>::epsilon() * proof_.sensitivity;
-    return proof_.bound <= target && rounding <= std::max(reproducible_gap * io_.n, target);
-  }
-
   void report() {
-    if (!history_.empty()) {
-      const Certificate proof = certify();
-      const auto row = history_.subspan(3 * (sweeps_ - 1), 3);
-      for (Index k = 0; double value : {proof.objective, proof.dual_objective, proof.gap})
-        row[k++] = static_cast<T>(precision_.mu * value);
-    }
+    if (!history_.empty()) measure().store(history_.subspan(Measures::count * (sweeps_ - 1)));
     if (call_.check_in) call_.check_in(sweeps_);
   }
 
   // With nothing better to offer, hand on the user's own start, fitted to this box. False if there
-  // is none; NaN in W then asks the loop for a cold one.
+  // is none.
   bool restore_warm_start() {
-    if (components_.empty() || !io_.first_W.rows) return false;
+    if (components_.empty() || !io_.warm) return false;
     for_each_component([&](Component& component) {
       component.be_careful();
       start_from(io_, precision_.mu, component);
@@ -189,13 +174,13 @@ class Run {
   const Call& call_;
   Buffers<T> io_;
   Precision precision_;
-  double aim_;              // the gap over mu at which to stop; a larger one may still meet `tol`
+  double target_, aim_;     // the gap over mu that is asked for, and the one at which to stop
   double negligible_work_;  // a sweep that takes no more is never thought too dear
   int max_iter_, max_sweeps_, sweeps_ = 0, fruitless_ = 0;
-  double best_bound_ = Certificate::unknown;
-  std::span<T> history_;
+  double best_gap_ = Measures::unknown;
+  std::span<double> history_;
   std::vector<Component> components_;
-  Certificate alone_, proof_;
+  Measures alone_;
   double swept_variables_ = 0, entries_ = 0, iteration_work_ = 0;
   bool usable_ = false;  // whether the components' dual point is worth handing on
 };
@@ -204,9 +189,9 @@ class Run {
 }  // namespace jdspg::sweeps
 
 void jdspg::kernels::sweep(const Call& call) {
-  const Buffer& batch = call.outputs.at(5);
-  parallel_for(batch.size(), 100.0 * call.outputs[0].size(), [&](Index item) {
-    with_real_type(call.inputs.at(0), [&]<class T>(T) {
+  const Buffer& batch = call.outputs.at(sweeps::Output::sweeps);
+  parallel_for(batch.size(), 100.0 * call.outputs[sweeps::Output::X].size(), [&](Index item) {
+    with_real_type(call.inputs.at(sweeps::Input::C), [&]<class T>(T) {
       sweeps::Run<T>(batch.shape.empty() ? call : call.item(item, batch.shape))();
     });
   });

@@ -9,25 +9,51 @@
 
 namespace jdspg::sweeps {
 
-// The buffers of one problem.
+// The places of the kernel's buffers. `Operands` and `Results` in `_start/sweeps.py` describe them.
+struct Input {
+  enum : Index {
+    C,
+    positive,
+    negative,
+    diagonal,
+    first_W,
+    first_X,
+    warm,
+    valid,
+    mu,
+    tol,
+    aim,
+    negligible_work,
+    max_iter,
+    max_sweeps
+  };
+};
+
+struct Output {
+  enum : Index { X, W, measures, sweeps, usable, history };
+};
+
+// The matrices of one problem.
 template <class T>
 struct Buffers {
   Index n;
   View<const T> C, positive, negative;  // a cost that is one number has no rows
   std::span<const T> diagonal;
-  View<const T> first_W, first_X;  // no rows for a cold start
+  View<const T> first_W, first_X;
+  bool warm;
   View<T> X, W;
 
   explicit Buffers(const Call& call)
-      : n(call.inputs.at(0).axis(0)),
-        C(square(call.input<T>(0, n * n), n)),
-        positive(optional_matrix(call, 1)),
-        negative(optional_matrix(call, 2)),
-        diagonal(call.input<T>(3, n)),
-        first_W(optional_matrix(call, 4)),
-        first_X(optional_matrix(call, 5)),
-        X(square(call.output<T>(0, n * n), n)),
-        W(square(call.output<T>(1, n * n), n)) {
+      : n(call.inputs.at(Input::C).axis(0)),
+        C(square(call.input<T>(Input::C, n * n), n)),
+        positive(optional_matrix(call, Input::positive)),
+        negative(optional_matrix(call, Input::negative)),
+        diagonal(call.input<T>(Input::diagonal, n)),
+        first_W(optional_matrix(call, Input::first_W)),
+        first_X(optional_matrix(call, Input::first_X)),
+        warm(call.scalar<Flag>(Input::warm) && first_W.rows),
+        X(square(call.output<T>(Output::X, n * n), n)),
+        W(square(call.output<T>(Output::W, n * n), n)) {
     require(positive.rows == negative.rows && first_W.rows == first_X.rows, "shapes disagree");
   }
 
@@ -112,8 +138,7 @@ void load(const Buffers<T>& io, std::vector<std::int32_t> variables, Box& box) {
 template <class T>
 void start_from(const Buffers<T>& io, double mu, Component& to) {
   const Box& box = to.box;
-  const Index first = box.variables[0];
-  if (!io.first_W.rows || std::isnan(io.first_W(first, first))) return to.start_cold();
+  if (!io.warm) return to.start_cold();
   to.start_warm(block_of(io.first_W, box.variables), block_of(io.first_X, box.variables), mu);
 }
 
