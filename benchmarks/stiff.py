@@ -1,5 +1,9 @@
-"""Ill-conditioned problems with constraints. Each has mu = 1 and a penalised diagonal."""
+"""Problems with constraints: `SMALL` and easy, or an ill-conditioned `SUITE`.
 
+Each has mu = 1 and a penalised diagonal.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -121,6 +125,23 @@ def random_rows(n: int, m: int, rho: float, seed: int = 0) -> Problem:
     return Problem(autoregressive(n, 0.5, 2 * n, seed), rho, rows=rows._replace(b=b))
 
 
+def fixed_diagonal(C: np.ndarray, rho: float = 0.0, together: bool = False) -> Problem:
+    """Each X_ii is 1; or `together`, their mean is."""
+    i = np.arange(len(C))
+    k, b = (0 * i, np.full(1, float(len(C)))) if together else (i, np.ones(len(C)))
+    return Problem(C, rho, rows=Triplets(k, i, i, np.ones(len(C)), b))
+
+
+def small(kind: str, n: int) -> Problem:
+    C = autoregressive(n, 0.6, 3 * n)
+    return toeplitz(C, 0.1) if kind == "ties" else fixed_diagonal(C, 0.1, kind == "trace")
+
+
+SMALL: dict[str, Callable[[], Problem]] = {
+    f"{kind}-{n}": functools.partial(small, kind, n)
+    for kind in ("trace", "unit-diagonal", "ties")
+    for n in (10, 20, 30, 50)
+}
 SUITE: dict[str, Callable[[], Problem]] = {
     "toeplitz": lambda: toeplitz(autoregressive(100, 0.9, 200)),
     "toeplitz-penalised": lambda: toeplitz(autoregressive(100, 0.99, 200), 0.01),

@@ -118,6 +118,7 @@ def solve(
     figures: list[Any] = [
         *totals.astype(X.dtype),
         whole.violation,
-        *np.int32([done + most, status]),
+        np.int32(done + most),
+        np.int32(status),
     ]
     return Solution(X, whole.y, W, *figures)

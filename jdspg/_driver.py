@@ -51,7 +51,7 @@ def _go_on(
     """The loop; the finish, if the loop gives way; and the loop again, if that fails."""
     if (bundles := _blocks.plan(data, settings)) is not None:
         return _blocks.solve(solve, data, settings._replace(init=start), bundles, swept)
-    done = np.int32(0) if swept is None else swept.iterations
+    done: Any = np.int32(0) if swept is None else swept.iterations
     if not finish.cover(data, settings):
         return loop.run(route, data, settings, start, done, None)
 

@@ -144,11 +144,11 @@ def test_blocks_that_need_the_loop(compilations, monkeypatch):
     C, history = covariance(samples, standardize=True), []
     found = solve_sparse(samples, 0.6, standardize=True)
     assert len(np.unique(np.bincount(found.components))) > 10
-    assert_equal_to_solve(found, C, 0.6)
     solution = jdspg.solve(C, 0.6, callback=history.append)
+    assert not compilations
+    assert_equal_to_solve(found, C, 0.6)
     assert_certified(solution, C, 0.6, diagonal=True)
     assert [step.iteration for step in history] == list(range(1, solution.iterations + 1))
-    assert not compilations
 
 
 def test_the_guard_knows_of_blocks(monkeypatch):

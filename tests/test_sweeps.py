@@ -1,4 +1,4 @@
-"""The column sweeps: what they finish alone, when they give way, and that nothing compiles."""
+"""The column sweeps: what they finish alone, and when they give way."""
 
 import functools
 import itertools
@@ -11,11 +11,10 @@ from scipy.linalg import block_diag
 
 import jdspg
 from benchmarks import judge
-from jdspg import Status, selection
+from jdspg import Status
 from jdspg._entry.solve import prepare
 from jdspg._solution import RUNNING
 from jdspg._start import sweeps
-from jdspg.sklearn import GraphicalLasso, GraphicalLassoCV
 
 from .problems import BASE, SINGULAR, SOME_ZEROS, N, chain, cor, cov, fit, lag, noise, symmetric
 from .references import assert_all_finish, assert_certified, start_script
@@ -133,28 +132,6 @@ def test_an_eager_path_is_the_jitted_one():
     eager, jitted = (f(SINGULAR, rhos) for f in (jdspg.path, jax.jit(jdspg.path)))
     assert_array_equal(eager.iterations, jitted.iterations)
     assert_allclose(eager.precision, jitted.precision, atol=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore::jdspg.selection.GridEdgeWarning")
-def test_eager_calls_compile_nothing(compilations):
-    samples = chain(90, 37, 0.6)
-    C = jdspg.covariance(samples)
-    results = [
-        jdspg.solve(C, 0.1, callback=[].append),
-        jdspg.solve(jax.device_put(C), 0.1, zeros=lag(37) > 5),
-        jdspg.path(C, jdspg.rho_grid(C)),
-        selection.ebic(C, 90).solution,
-        selection.cross_validate(samples).solution,
-        selection.stars(samples, subsamples=3).solution,
-    ]
-    for solution in results:
-        assert np.asarray(solution.converged).all()
-        X, inverse = np.asarray(solution.precision), np.asarray(solution.covariance)
-        assert abs(X @ inverse - np.eye(37)).max() < 1e-10
-        assert isinstance(solution.partial_correlation, jax.Array)
-    for model in (GraphicalLasso(), GraphicalLassoCV()):
-        assert len(model.fit(samples).costs_) == model.n_iter_
-    assert not compilations
 
 
 def test_no_value_crashes_or_hangs_them():

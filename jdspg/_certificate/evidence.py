@@ -1,12 +1,12 @@
 """Proofs that a problem has no solution, read off iterates that run away."""
 
 import numpy as np
-from jax import Array
 
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import separation
 
 # Constraints that allow only matrices with lambda_min / trace below this admit no definite X.

@@ -10,12 +10,12 @@ The second is a sum of non-negative terms and the third is tiny, so only the fir
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Problem, point_as_returned, precision_as_returned
 from .._runtime import xp
+from .._runtime.xp import Array
 from .primal import sparse_primal
 
 # Shares of X's off-diagonal part to keep, tried in turn if zeroing entries left it indefinite.
@@ -36,7 +36,7 @@ class Certificate(NamedTuple):
     violation: Array  # the largest relative residual that rounding does not explain
     shortfall: Array  # the least `tol` that it proves
 
-    def proves(self, tol: Array | float) -> Array:
+    def proves(self, tol: Array) -> Array:
         """The rule for `CONVERGED`, whichever stage found the point."""
         return self.shortfall <= tol
 
@@ -86,7 +86,7 @@ def certify(
     problem: Problem,
     iterate: Iterate,
     tol: Array,
-    repair: Array | bool,
+    repair: Array,
     leniency: Array | None = None,
 ) -> Certificate:
     """The certificate at `iterate`. Unless `repair`, an indefinite X just has an infinite gap."""
@@ -121,7 +121,7 @@ class _Repair(NamedTuple):
 
 
 def _make_definite(
-    problem: Problem, X: Array, iterate: Iterate, repair: Array | bool
+    problem: Problem, X: Array, iterate: Iterate, repair: Array
 ) -> tuple[Array, Array]:
     """X if it is definite, or else a blend with the diagonal of inv(Z); and its logdet."""
     layout, shares = problem.layout, np.array(SHRINKAGE, X.dtype)

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._problem import dual, gram
 from .._problem.dual import Iterate
 from .._problem.rows import Rows
 from .._problem.scaled import Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 
 MAX_CORRECTION_STEPS = 200
 # A correction is good only to a share of its own size, so it leaves specks where the constraints

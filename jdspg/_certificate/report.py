@@ -1,18 +1,18 @@
 """What users see of a certificate, in their own units."""
 
 import numpy as np
-from jax import Array
 
 from .._linalg.dense import diagonal
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, to_user_point, to_user_precision
 from .._runtime import xp
+from .._runtime.xp import Array
 from .._solution import Progress, Solution, Status, has_matrix
 from .gap import Certificate
 
 
-def _gap(problem: Problem, proof: Certificate, tol: Array, converged: Array | bool) -> Array:
+def _gap(problem: Problem, proof: Certificate, tol: Array, converged: Array) -> Array:
     """Infinite if X misses the constraints: its objective then says nothing of the optimum."""
     if problem.rows is None:
         return problem.mu * proof.gap

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._problem import dual
 from .._problem.gram import invert
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
 from .._runtime.interrupts import interrupted
+from .._runtime.xp import Array
 
 POWER_STEPS = 10
 # A variable has faded when its diagonal entry is below this share of the largest.

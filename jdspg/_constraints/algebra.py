@@ -1,9 +1,9 @@
 """A and its adjoint, on full matrices."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._linalg.dense import symmetrize
+from .._runtime.xp import Array
 from .forms import Function, Triplets
 from .public import Constraints
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._arrays import cast, is_traced, shaped_array
 from .._runtime import forks, xp
+from .._runtime.xp import Array
 from .algebra import apply
 from .forms import Dense, Function, Traced, Triplets
 from .public import Constraints

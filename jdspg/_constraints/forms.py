@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from .._linalg.routines import matmul
 from .._runtime import xp
+from .._runtime.xp import Array
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +84,8 @@ def _apply(form: Traced, X: Array) -> Array:
 
 
 def _pull_back(form: Traced, y: Array) -> Array:
-    origin = jax.numpy.zeros(y.shape[:-1] + form.jaxpr.invars[0].aval.shape, y.dtype)
+    X: Any = form.jaxpr.invars[0].aval
+    origin = jax.numpy.zeros(y.shape[:-1] + X.shape, y.dtype)
     return jax.vjp(functools.partial(_apply, form), origin)[1](y)[0]
 
 

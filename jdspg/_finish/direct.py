@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg import plain, restricted
 from .._linalg.layout import Layout
@@ -17,6 +16,7 @@ from .._linalg.restricted import Entries
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # Up to this many unknowns for each variable, a factorisation costs less than iterating.
 UNKNOWNS_PER_VARIABLE = 32

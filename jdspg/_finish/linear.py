@@ -4,13 +4,13 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg import krylov
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point
 from .._runtime import xp
 from .._runtime.interrupts import interrupted
+from .._runtime.xp import Array
 from . import direct
 
 # The solve leaves this share of the step as its error, and no more than this in absolute terms.
@@ -48,7 +48,7 @@ def solve(
     Z = xp.cond(soft, hessian.softened, lambda: hessian.Z)
     two_sided = functools.partial(hessian.two_sided, model, Z)
     limit = xp.where(usable, np.int32(MAX_DIRECT_PRODUCTS), MAX_PRODUCTS)
-    accuracy = xp.where(usable, DIRECT_INEXACTNESS, INEXACTNESS).astype(right.W.dtype)
+    accuracy = xp.where(usable, DIRECT_INEXACTNESS, INEXACTNESS)
 
     def precondition(r: Point) -> Point:
         return two_sided(r) if exact is None else xp.cond(usable, exact.apply, two_sided, r)

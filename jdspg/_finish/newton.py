@@ -17,7 +17,6 @@ and eliminating dX and dZ leaves the system of `_problem/hessian.py`, with M in 
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg import krylov
 from .._linalg.layout import Layout
@@ -25,6 +24,7 @@ from .._problem import dual
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import linear
 
 # After a full step the barrier falls by this factor, and after a short one by less.

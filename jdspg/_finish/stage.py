@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
@@ -19,6 +18,7 @@ from .._problem.widening import widened
 from .._runtime import relay, xp
 from .._runtime.interrupts import interrupted
 from .._runtime.routes import Route
+from .._runtime.xp import Array
 from .._settings import Settings
 from .._solution import RUNNING, Solution, Status, first_of
 from . import newton

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._runtime import xp
 from .._runtime.routes import Route, routed
+from .._runtime.xp import Array
 from . import make_layout
 from .routines import matmul
 

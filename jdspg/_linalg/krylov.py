@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._runtime import xp
+from .._runtime.xp import Array
 
 
 class System(NamedTuple):
@@ -30,7 +30,7 @@ class State(NamedTuple):
     steps: Array
 
 
-def add(a: Any, factor: Array | float, b: Any) -> Any:
+def add(a: Any, factor: Array, b: Any) -> Any:
     return jax.tree.map(lambda u, v: u + factor * v, a, b)
 
 

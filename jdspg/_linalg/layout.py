@@ -14,9 +14,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._native import Like
+from .._runtime.xp import Array
 from . import spectrum
 
 # n (n + 1) must fit the int32 positions.
@@ -109,15 +109,15 @@ class Layout(abc.ABC):
         """The largest entry; NaN if any is."""
 
     @abc.abstractmethod
-    def logdet(self, Z: Array, coarse: Array | bool = False) -> Array:
+    def logdet(self, Z: Array, coarse: Array = np.False_) -> Array:
         """logdet Z, or -inf unless Z is positive definite."""
 
     @abc.abstractmethod
-    def invert(self, *terms: Array, coarse: Array | bool = False) -> tuple[Array, Array]:
+    def invert(self, *terms: Array, coarse: Array = np.False_) -> tuple[Array, Array]:
         """logdet Z as above and the inverse of Z, for Z the sum of one or two terms."""
 
     @abc.abstractmethod
-    def congruence(self, X: Array, V: Array, coarse: Array | bool = False) -> Array:
+    def congruence(self, X: Array, V: Array, coarse: Array = np.False_) -> Array:
         """X V X."""
 
     @abc.abstractmethod

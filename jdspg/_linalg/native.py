@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from .. import _native
 from .._native import Like
+from .._runtime.xp import Array
 from .layout import Layout
 
 
@@ -80,15 +80,15 @@ class Native(Layout):
     def largest(self, packed: Array) -> Array:
         return self.call("largest", [Like((), packed.dtype)], packed)[0]
 
-    def logdet(self, Z: Array, coarse: Array | bool = False) -> Array:
+    def logdet(self, Z: Array, coarse: Array = np.False_) -> Array:
         return self.call("logdet", self.numbers(), Z, coarse)[0]
 
-    def invert(self, *terms: Array, coarse: Array | bool = False) -> tuple[Array, Array]:
+    def invert(self, *terms: Array, coarse: Array = np.False_) -> tuple[Array, Array]:
         Z, *added = terms
         logdet, inverse = self.call("invert", [*self.numbers(), Z], Z, coarse, *added)
         return logdet, inverse
 
-    def congruence(self, X: Array, V: Array, coarse: Array | bool = False) -> Array:
+    def congruence(self, X: Array, V: Array, coarse: Array = np.False_) -> Array:
         return self.call("congruence", [V], X, V, coarse)[0]
 
     def squared_residual(self, Z: Array, X: Array) -> Array:

@@ -5,9 +5,10 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import spectrum
 from .layout import Layout
 from .routines import cholesky, eigh, matmul, solve_lower
@@ -96,15 +97,15 @@ class Plain(Layout):
         value = 2 * xp.sum(xp.log(xp.diagonal(L)))
         return xp.where(xp.isfinite(value), value, -np.inf), L
 
-    def logdet(self, Z: Array, coarse: Array | bool = False) -> Array:
+    def logdet(self, Z: Array, coarse: Array = np.False_) -> Array:
         return self._factor(Z)[0]
 
-    def invert(self, *terms: Array, coarse: Array | bool = False) -> tuple[Array, Array]:
+    def invert(self, *terms: Array, coarse: Array = np.False_) -> tuple[Array, Array]:
         value, L = self._factor(sum(terms[1:], terms[0]))
         root = solve_lower(L, self.arrays.eye(self.n, dtype=L.dtype))
         return value, self.pack(matmul(root.T, root))
 
-    def congruence(self, X: Array, V: Array, coarse: Array | bool = False) -> Array:
+    def congruence(self, X: Array, V: Array, coarse: Array = np.False_) -> Array:
         matrix = self.unpack(X)
         return self.pack(matmul(matrix, matmul(self.unpack(V), matrix)))
 

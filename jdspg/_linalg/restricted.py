@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .. import _native
 from .._native import Like
 from .._runtime import xp
+from .._runtime.xp import Array
 from .layout import Layout
 from .routines import cholesky, solve_lower
 

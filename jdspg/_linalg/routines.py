@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
+from jax import lax
 
 from .._runtime import xp
+from .._runtime.xp import Array
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -10,9 +10,9 @@ T = I + U diag(gain) U', and the product costs half the flops of one inverse.
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # T's eigenvalues stay below 1 / DAMPING. Iterations are flat from 0.02 to 0.1.
 DAMPING = 0.04

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from .. import _native
 from .._runtime import xp
 from .._runtime.routes import Route, routed
+from .._runtime.xp import Array
 
 # Relative asymmetry beyond this is a mistake; below it, rounding or a finite-difference probe.
 ASYMMETRY = 1e-3

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._native import Like
 from .._problem import fused
 from .._problem.fused import twin
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # With the preconditioner, one pair does as well as six on well-posed problems, and every pair costs
 # passes over the matrices. More are used only once a solve has proved to be slow.

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jax import Array
 
 from .._certificate import evidence, gap, report
 from .._certificate.gap import Certificate
@@ -19,6 +18,7 @@ from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
 from .._runtime import relay, xp
 from .._runtime.interrupts import interrupted
+from .._runtime.xp import Array
 from .._solution import RUNNING, Progress, Status, first_of
 from . import pace
 
@@ -27,6 +27,8 @@ RECHECK = (0.01, 0.5)
 # Under general constraints, the loop also pauses after this many steps and at each doubling of
 # them, to ask whether they can be met at all.
 FIRST_INQUIRY = 32
+# Whether y shows that they cannot is asked this often: it costs a fifth of a small problem's step.
+EVIDENCE_PERIOD = 8
 DELICATE_TOL = 1e-8
 # No `max_iter` exceeds this.
 ENDLESS = 2**30
@@ -139,8 +141,12 @@ def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
     """The status that holds without a certificate, or RUNNING."""
+    due = (problem.rows is not None) and state.stalled | (state.iterations % EVIDENCE_PERIOD == 0)
+    infeasible = xp.cond(
+        due, lambda: evidence.infeasible(problem, state.iterate, state.stalled), lambda: np.False_
+    )
     return first_of(
-        (evidence.infeasible(problem, state.iterate, state.stalled), Status.INFEASIBLE),
+        (infeasible, Status.INFEASIBLE),
         (goal.own_rule & method.stop(problem, state.iterate), Status.CONVERGED),
         (state.stalled, Status.STALLED),
         (state.iterations >= goal.max_iter, Status.MAX_ITER),

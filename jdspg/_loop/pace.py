@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # The status with which the loop then ends. Users never see it.
 SLOW = -2

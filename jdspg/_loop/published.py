@@ -6,7 +6,6 @@ The loop holds g / mu, so the paper's gradient is mu times the loop's.
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg.layout import Layout
 from .._options import DSPG
@@ -15,6 +14,7 @@ from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, unscaled
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # With sigma_2 = 0.9 in the worst case this shrinks lambda by 1e-9; typically by 1e-200.
 MAX_TRIALS = 200

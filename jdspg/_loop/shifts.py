@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._certificate import evidence, gap
 from .._problem import dual
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 from .._solution import RUNNING, Status, first_of
 from . import machine, pace
 from .machine import Goal, Method, Outcome
@@ -49,7 +49,7 @@ class Stage(NamedTuple):
 
 def _unit(problem: Problem) -> Array:
     """The diagonal that the shift multiplies: the identity, in the variables' own units."""
-    size = abs(problem.layout.diag(problem.C + problem.penalty.upper))
+    size = abs(problem.layout.diag(problem.C) + problem.layout.diag(problem.penalty.upper))
     return xp.where(size > 0, size, 1)
 
 

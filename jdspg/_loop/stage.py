@@ -1,7 +1,6 @@
 """The loop as a stage: scale the problem, choose a start, iterate, and report."""
 
 import numpy as np
-from jax import Array
 
 from .._certificate import report
 from .._linalg import make_layout
@@ -12,6 +11,7 @@ from .._problem.scaled import Point, Problem, from_user_point
 from .._problem.widening import widened
 from .._runtime import xp
 from .._runtime.routes import Route
+from .._runtime.xp import Array
 from .._settings import Settings, WarmStart
 from .._solution import RUNNING, Solution, Status, first_of
 from .._start import guess

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg.layout import Layout
 from .._options import Tuned
@@ -14,6 +13,7 @@ from .._problem.fused import twin
 from .._problem.gram import InverseGram
 from .._problem.scaled import Point, Problem, equilibrated
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import lbfgs
 
 SUFFICIENT_INCREASE = 1e-4
@@ -124,7 +124,7 @@ def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) 
     return [xp.where(bound, 0, metric).astype(dtype), xp.where(bound, step, X).astype(dtype)]
 
 
-def float32_suffices(problem: Problem, iterate: Iterate) -> Array | np.bool:
+def float32_suffices(problem: Problem, iterate: Iterate) -> Array:
     if not problem.layout.native or problem.eps >= dual.FLOAT32_EPS:
         return np.False_
     noise = dual.FLOAT32_EPS * iterate.sensitivity

@@ -94,7 +94,9 @@ def run(
 ) -> list[Any]:
     """Run a kernel at once. One that takes steps calls `watch` with its outputs and their count."""
     outputs = [host.aligned(np.empty, result.shape, result.dtype) for result in results]
-    arrays = [np.asarray(operand, order="C") for operand in operands]
-    inputs = [array if array.flags.aligned else array.copy() for array in arrays]
-    _kernels.run(kernel, inputs, outputs, watch and functools.partial(watch, outputs))
+    watch = watch and functools.partial(watch, outputs)
+    if not _kernels.run(kernel, list(operands), outputs, watch):
+        copies = [np.require(operand, None, ["C", "A"]) for operand in operands]
+        if not _kernels.run(kernel, copies, outputs, watch):
+            raise ValueError(f"an operand of the kernel {kernel} is no array of numbers")
     return [output if output.ndim else output[()] for output in outputs]

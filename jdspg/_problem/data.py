@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
 from .._constraints.public import Constraints
 from .._linalg.dense import diagonal
+from .._runtime.xp import Array
 from .penalty import Penalty
 
 

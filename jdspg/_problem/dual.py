@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import fused
 from .fused import twin
 from .scaled import Point, Problem
@@ -59,7 +59,7 @@ def gradient(problem: Problem, X: Array) -> Point:
     return Point(problem.b if problem.rows is None else problem.b - problem.rows.apply(X), X)
 
 
-def evaluate(problem: Problem, point: Point, coarse: Array | bool = False) -> Iterate:
+def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Iterate:
     layout, change = problem.layout, linear_part(problem, point)
     logdet, X = layout.invert(problem.C, change, coarse=coarse)
     slopes, d, variance = gradient(problem, X), layout.diag(X), layout.diag(problem.C)
@@ -92,6 +92,6 @@ def difference(a: Point, b: Point) -> Point:
     return Point(a.y - b.y, a.W - b.W)
 
 
-def barzilai_borwein(a: Array, b: Array, smallest: Array | float, largest: Array | float) -> Array:
+def barzilai_borwein(a: Array, b: Array, smallest: Array, largest: Array) -> Array:
     """Step 4: -a / b within bounds, for a = s1 . s1 and b = s1 . s2; `largest` unless b < 0."""
     return xp.where(b < 0, xp.clip(-a / b, smallest, largest), largest)

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._linalg.native import Native
 from .._native import Like
+from .._runtime.xp import Array
 from .scaled import Point, Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .. import _native
 from .._constraints.forms import Dense, Triplets
@@ -15,6 +14,7 @@ from .._linalg import krylov
 from .._linalg.routines import matmul
 from .._native import Like
 from .._runtime import xp
+from .._runtime.xp import Array
 from .rows import Rows
 
 # A full Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.

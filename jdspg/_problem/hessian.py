@@ -17,10 +17,11 @@ do no harm.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
+import numpy as np
 
 from .._linalg.layout import Layout
 from .._runtime import xp
+from .._runtime.xp import Array
 from . import gram
 from .rows import Rows
 from .scaled import Point
@@ -35,7 +36,7 @@ class Hessian(NamedTuple):
     X: Array
     Z: Array
     free: Array
-    damping: Array | float
+    damping: Array
     rows: Rows | None
 
     def inner(self, a: Point, b: Point) -> Array:
@@ -52,7 +53,7 @@ class Hessian(NamedTuple):
     def _damped(self, image: Point, u: Point) -> Point:
         return Point(image.y, image.W + self.damping * u.W)
 
-    def product(self, u: Point, coarse: Array | bool = False) -> Point:
+    def product(self, u: Point, coarse: Array = np.False_) -> Point:
         return self._damped(self.reduce(self.layout.congruence(self.X, self.expand(u), coarse)), u)
 
     def metric(self) -> Array:

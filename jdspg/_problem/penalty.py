@@ -13,10 +13,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._linalg.dense import diagonal, symmetrize
 from .._runtime import xp
+from .._runtime.xp import Array
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +106,9 @@ class Penalty:
         """Whether one number is the cost of every entry, of either sign."""
         return not (self.varies or isinstance(self.rho, Signed))
 
+    def _cost(self, positive: Array) -> Array:
+        return xp.where(positive, *self.costs) if isinstance(self.rho, Signed) else self.rho
+
     def map(self, function: Callable[[Any], Any]) -> "Penalty":
         """Rearrange, convert or scale by positive factors: whatever treats both bounds alike."""
         return jax.tree.map(function, self)
@@ -151,7 +154,7 @@ class Penalty:
 
         It is linear in the bounds, so a tangent of the penalty gives the tangent of W.
         """
-        return xp.where(X == 0, 0, xp.where(X > 0, *self.costs)) * xp.sign(X)
+        return xp.where(X == 0, 0, self._cost(X > 0)) * xp.sign(X)
 
     def terms(self, X: Any) -> Array:
         """The cost of each entry."""
@@ -159,18 +162,19 @@ class Penalty:
 
     def binds(self, W: Array, step: Array) -> Array:
         """Where `step` carries W onto the boundary of the box, or presses it there."""
-        return xp.where(step >= 0, W + step, -(W + step)) >= xp.where(step >= 0, *self.costs)
+        rising, target = step >= 0, W + step
+        return (rising & (target >= self.upper)) | (~rising & (-target >= self.costs[1]))
 
     def links(self, C: Any) -> Array:
         """The screening rule: without constraints, X is block diagonal over these links.
 
         Between blocks, W = -C is in the box, and makes Z block diagonal too.
         """
-        return abs(C) > xp.where(C < 0, *self.costs)
+        return abs(C) > self._cost(C < 0)
 
     def excess(self, C: Any) -> Array:
         """By how much both costs would have to rise to cut a link."""
-        return abs(C) - xp.where(C < 0, *self.costs)
+        return abs(C) - self._cost(C < 0)
 
     def reach(self, V: Array) -> Array:
         """The largest share of V, up to all, that lies in the box."""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._constraints import algebra
 from .._constraints.forms import Dense, Triplets
@@ -12,6 +11,7 @@ from .._constraints.public import Constraints
 from .._linalg.layout import Layout
 from .._linalg.spectrum import random_bits, signs
 from .._runtime import xp
+from .._runtime.xp import Array
 from .terms import Terms, extract, of_triplets
 
 # Random sign matrices per estimate of the row norms, one for each bit of a hash: exact for a single

@@ -8,10 +8,10 @@ f = mu (f~ + 2 logdet S - n log mu). The scales are powers of two, so the box su
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._linalg.layout import Layout
 from .._runtime import xp
+from .._runtime.xp import Array
 from .data import Data
 from .penalty import Penalty
 from .rows import Rows, power_of_two
@@ -62,16 +62,16 @@ class Problem(NamedTuple):
 
 def unscaled(data: Data, layout: Layout) -> Problem:
     """The problem with only mu divided out."""
-    problem = _rescaled(data, layout, layout.arrays.ones(data.n, data.C.dtype))
+    problem = _rescaled(data, data.full_penalty(), layout, layout.arrays.ones(data.n, data.C.dtype))
     if problem.rows is None:
         return problem
     return problem._replace(size=xp.max(abs(problem.b) / problem.rows.norms()))
 
 
-def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
+def _rescaled(data: Data, full: Penalty, layout: Layout, scale: Array) -> Problem:
     inverse, constraints = 1 / scale, data.constraints
     C = layout.pack(data.C, inverse)
-    penalty = data.full_penalty().map(lambda cost: layout.pack(cost, inverse))
+    penalty = full.map(lambda cost: layout.pack(cost, inverse))
     zero, widened = xp.zeros_like(data.mu), data.widened is not None
     problem = Problem(layout, C, penalty, None, C[:0], zero, data.mu, scale, widened=widened)
     if constraints is None:
@@ -82,13 +82,14 @@ def _rescaled(data: Data, layout: Layout, scale: Array) -> Problem:
 
 def equilibrated(data: Data, layout: Layout, split: bool = True) -> Problem:
     """The problem with a diagonal near one and unit rows, split into its connected components."""
+    full = data.full_penalty()
     if split and data.constraints is None:
-        layout = layout.split(data.full_penalty().links(data.C))
+        layout = layout.split(full.links(data.C))
     variance = data.variance()
     # Only constraints can bound a variable with no variance.
     fallback = 0 if data.constraints is None else xp.max(abs(variance))
     size = xp.where(variance > 0, variance, fallback)
-    problem = _rescaled(data, layout, power_of_two(xp.sqrt(xp.where(size > 0, size, 1))))
+    problem = _rescaled(data, full, layout, power_of_two(xp.sqrt(xp.where(size > 0, size, 1))))
     if problem.rows is None:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .. import _native
 from .._constraints.forms import Triplets
 from .._linalg import plain
 from .._linalg.layout import Layout
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # `extract` has room for this many terms, or for so many for each row and each entry of X.
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2**21, 8

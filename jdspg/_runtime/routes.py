@@ -57,7 +57,9 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, tree = jax.tree.flatten(placement.replicated(args))
         with jax.enable_x64(True):
             return _bind(
-                lambda route, *flat: cached(route, *tree.unflatten(flat)), leaves, pure_xla
+                lambda route, *flat: cached(route, *jax.tree.unflatten(tree, flat)),
+                leaves,
+                pure_xla,
             )
 
     return wrapped

@@ -3,23 +3,26 @@
 Given a JAX array, each is JAX's, and can be traced. Otherwise it runs at once, in Python and NumPy.
 Any other name, such as `xp.sqrt`, is that function of `jax.numpy` or of NumPy, chosen likewise.
 
-Constants are NumPy's either way, with their dtype stated. NumPy would make `where(c, 0, 1)` int64,
-and the product of float32 and int32 float64. Large ones come from `of(array)`, lest a compiled
-program hold them as literals.
+Constants are NumPy's either way, with their dtype stated: NumPy makes a sum of int32 int64, and the
+product of float32 and int32 float64. Large ones come from `of(array)`, lest a compiled program hold
+them as literals.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+# NumPy's or JAX's, or a scalar of either. Their stubs have no type in common.
+Array: TypeAlias = Any
 State = TypeVar("State")
 
 _SCALARS = frozenset({np.float64, np.float32, np.int32, np.bool})
-_NOT_JAX = _SCALARS | {np.ndarray, float, int, bool, type(None)}
+_WEAK = frozenset({float, int})
+_NOT_JAX = _SCALARS | _WEAK | {np.ndarray, bool, type(None)}
 
 
 def is_jax(*trees: Any) -> bool:
@@ -79,7 +82,9 @@ def vmap(function: Callable[[Any], Any], stack: Any) -> Any:
     if is_jax(stack):
         return jax.vmap(function)(stack)
     leaves, tree = jax.tree.flatten(stack)
-    return np.stack([function(tree.unflatten(item)) for item in zip(*leaves, strict=True)])
+    return np.stack(
+        [function(jax.tree.unflatten(tree, item)) for item in zip(*leaves, strict=True)]
+    )
 
 
 def cond(condition: Any, if_true: Callable[..., State], otherwise: Callable, *args: Any) -> State:
@@ -96,9 +101,13 @@ def choose(condition: Any, if_true: State, otherwise: Any) -> State:
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
-    # The loops' bookkeeping is all scalars, on which `np.where` takes ten times as long as this.
-    if type(condition) is np.bool and type(a) is type(b) and type(a) in _SCALARS:
-        return a if condition else b
+    # Most conditions are scalars, for which `np.where` is ten times too slow, and copies.
+    if type(condition) is np.bool:
+        taken, other = (a, b) if condition else (b, a)
+        if type(other) in _WEAK or (type(other) is type(taken) and type(taken) in _SCALARS):
+            return taken
+        if type(taken) in _WEAK and type(other) in _SCALARS:
+            return type(other)(taken)
     return jnp.where(condition, a, b) if is_jax(condition, a, b) else np.where(condition, a, b)[()]
 
 

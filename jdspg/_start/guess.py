@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._problem import dual
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
+from .._runtime.xp import Array
 
 # The bold guess's share, tried in turn until g, which is concave, begins to fall.
 COLD_SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)
@@ -57,7 +57,7 @@ def choose(problem: Problem, warm: Point | None = None, usable: Any = np.False_)
 
     def blend(index: Array) -> Point:
         share = xp.item(shares, index)
-        W = penalty.project(share * bold.W + (1 - share) * safe)
+        W = dual.moved(problem, share * bold.W, 1 - share, safe)
         return Point(share * bold.y, xp.where(layout.on_diagonal, penalty.upper, W))
 
     def try_next(search: _Search) -> _Search:

@@ -1,4 +1,4 @@
-"""Ctrl-C during eager calls that would otherwise run for hours."""
+"""Ctrl-C during plain calls that would otherwise run for hours."""
 
 import os
 import signal
@@ -26,18 +26,23 @@ def is_stopped(function):
     return False
 
 
-def solve(max_iter):
+def solve(max_iter, pure_xla, **options):
     """Steps so short that the method neither converges nor stalls."""
-    slow = jdspg.DSPG(alpha_min=1e-9, alpha_0=1e-9, alpha_max=1e-9)
-    return jdspg.solve(C, 0.1, method=slow, tol=1e-8, max_iter=max_iter)
+    slow = jdspg.DSPG(alpha_min=1e-9, alpha_0=1e-9, alpha_max=1e-9, pure_xla=pure_xla)
+    return jdspg.solve(C, 0.1, method=slow, tol=1e-8, max_iter=max_iter, **options)
 
+
+threads = []
+solve(3, False, callback=lambda _: threads.append(threading.active_count()))
+assert threads == [1] * 3
+assert is_stopped(lambda: solve(10**9, False))
 
 for loaded in (True, False):
     if not loaded:
         _native.is_loaded = lambda: False  # the question is then put through a callback
         jax.clear_caches()
-    solve(1)
-    assert is_stopped(lambda: solve(10**9))
+    solve(1, True)
+    assert is_stopped(lambda: solve(10**9, True))
     for thread in set(threading.enumerate()) - {threading.current_thread()}:
         thread.join()  # the one that waits for the program ends only when that has
 

@@ -27,8 +27,7 @@ T* checked(T* result) {
 template <class Body>
 PyObject* guarded(Body body) {
   try {
-    body();
-    return Py_BuildValue("");
+    return PyBool_FromLong(body());
   } catch (const PythonError&) {
   } catch (const std::bad_alloc&) {
     PyErr_NoMemory();
@@ -42,12 +41,19 @@ PyObject* guarded(Body body) {
 class Borrowed {
  public:
   Borrowed(PyObject* array, int flags) {
-    if (PyObject_GetBuffer(array, &view_, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT))
-      throw PythonError();
+    if (PyObject_GetBuffer(array, &view_, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) {
+      PyErr_Clear();
+      return;
+    }
     shape_.assign(view_.shape, view_.shape + view_.ndim);
   }
   ~Borrowed() { PyBuffer_Release(&view_); }
   Borrowed(const Borrowed&) = delete;
+
+  // Whether it is an array, contiguous and aligned.
+  bool is_usable() const {
+    return view_.obj && reinterpret_cast<std::uintptr_t>(view_.buf) % view_.itemsize == 0;
+  }
 
   Buffer buffer() const {
     const std::string_view format = view_.format;
@@ -60,7 +66,7 @@ class Borrowed {
   }
 
  private:
-  Py_buffer view_;
+  Py_buffer view_{};
   std::vector<std::int64_t> shape_;
 };
 
@@ -96,16 +102,20 @@ PyObject* run_kernel(PyObject*, PyObject* arguments) {
                           &outputs, &watch))
       throw PythonError();
     std::deque<Borrowed> held;
-    const auto borrow = [&](PyObject* arrays, int flags) {
-      std::vector<Buffer> buffers;
-      for (Index k = 0; k < PyList_Size(arrays); ++k)
-        buffers.push_back(held.emplace_back(PyList_GetItem(arrays, k), flags).buffer());
-      return buffers;
+    const auto borrow = [&](PyObject* arrays, int flags, std::vector<Buffer>& buffers) {
+      for (Index k = 0; k < PyList_Size(arrays); ++k) {
+        if (!held.emplace_back(PyList_GetItem(arrays, k), flags).is_usable()) return false;
+        buffers.push_back(held.back().buffer());
+      }
+      return true;
     };
-    Call call{borrow(inputs, PyBUF_SIMPLE), borrow(outputs, PyBUF_WRITABLE)};
+    Call call;
+    if (!borrow(inputs, PyBUF_SIMPLE, call.inputs)) return false;
+    require(borrow(outputs, PyBUF_WRITABLE, call.outputs), "an output is not a plain array");
     Unlocked unlocked;
     call.check_in = [&](int steps) { unlocked.check_in(watch, steps); };
     run(kernel, call);
+    return true;
   });
 }
 
@@ -125,13 +135,15 @@ PyObject* connect(PyObject*, PyObject* arguments) {
       }
     }
     set_thread_controls(reinterpret_cast<int (*)()>(get), reinterpret_cast<void (*)(int)>(set));
+    return true;
   });
 }
 
 PyObject* handler(PyObject*, PyObject*) { return PyCapsule_New(xla_handler(), nullptr, nullptr); }
 
 PyMethodDef functions[] = {
-    {"run", run_kernel, METH_VARARGS, "run(kernel, inputs, outputs, watch): on lists of arrays."},
+    {"run", run_kernel, METH_VARARGS,
+     "run(kernel, inputs, outputs, watch): on lists of arrays; False if an input needs copying."},
     {"connect", connect, METH_VARARGS,
      "connect(capsules, get_threads, set_threads): SciPy's routines, and two addresses or zeros."},
     {"handler", handler, METH_NOARGS, "The capsule to register with jax.ffi."},
