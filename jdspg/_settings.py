@@ -24,16 +24,12 @@ class WarmStart(NamedTuple):
 class Settings(NamedTuple):
     method: DSPG | Tuned
     tol: Any
+    aim: Any  # a tolerance to go on to, as far as rounding allows
     own_rule: Any  # stop by the method's rule, not on the gap
     max_iter: Any
     init: WarmStart | None
     derivative: Derivative
     derivative_aim: Any  # becomes `aim` when the solve is differentiated
     callback: Any = None
-    aim: Any = None  # a tighter tolerance to go on to, if it can be reached
     interrupt: Any = None  # see `_runtime/interrupts.py`
     valid: Any = np.True_  # False if an argument that could not be refused has a bad value
-
-    @property
-    def goal(self) -> Any:
-        return self.tol if self.aim is None else self.aim

@@ -139,7 +139,7 @@ def test_bad_input(samples, rho, options, message):
 
 
 def test_blocks_that_need_the_loop(compilations, monkeypatch):
-    monkeypatch.setattr(sweeps, "MAX_SWEEPS", 1)
+    monkeypatch.setattr(sweeps, "_most_sweeps", lambda _: 1)
     samples = planted(1600, 60, largest=100)
     C, history = covariance(samples, standardize=True), []
     found = solve_sparse(samples, 0.6, standardize=True)

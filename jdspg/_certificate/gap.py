@@ -22,6 +22,9 @@ from .primal import sparse_primal
 SHRINKAGE = (1.0, 0.999, 0.98, 0.8, 0.5, 0.0)
 # With this much rounding in g, a Cholesky factor no longer shows that X itself is definite.
 DOUBTFUL_NOISE = 0.1
+# Constraints can make X singular, and it may then be factored by luck. So it must stay definite
+# with its diagonal lower by this many eps.
+SINGULAR = 16
 # A gap must survive recomputation from the definitions in float64, to this much per variable.
 REPRODUCIBLE_GAP = 1e-8
 FLOAT64_EPS = float(np.finfo(np.float64).eps)
@@ -130,8 +133,12 @@ def _make_definite(
     def attempt(old: _Repair) -> _Repair:
         share = xp.item(shares, old.place)
         blend = share * X + xp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
-        blend = precision_as_returned(problem, blend)
-        return _Repair(blend, layout.logdet(blend), old.place + 1)
+        rounded = precision_as_returned(problem, blend)
+        logdet = layout.logdet(rounded)
+        if problem.rows is not None:
+            lowered = blend - layout.from_diagonal(SINGULAR * problem.eps * layout.diag(blend))
+            logdet = xp.where(xp.isfinite(layout.logdet(lowered)), logdet, -np.inf)
+        return _Repair(rounded, logdet, old.place + 1)
 
     def unfinished(now: _Repair) -> Array:
         return (now.place == start) | (repair & xp.isinf(now.logdet) & (now.place < len(shares)))

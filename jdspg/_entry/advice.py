@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from .._linalg import make_layout
 from .._problem.data import Data
+from .._problem.scaled import equilibrated
 from .._runtime import host
+from .._runtime.routes import at_once
 from .._settings import Settings
 from .._solution import Solution, Status
 from .._tables import labels
 
 MAX_NAMED_VARIABLES = 10
+# The `Problem.weight` that can be relied on, in float64 and in float32.
+MAX_WEIGHT = {False: 1e6, True: 1e2}
 
 
 def explain(solution: Solution, data: Data, settings: Settings, names: labels.Labels) -> str:
@@ -23,6 +28,13 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
     )
     if status == Status.MAX_ITER:
         advice = f"{reached}. Raise max_iter or tol, or continue with init=this solution."
+    elif status == Status.STALLED and (weight := _weight(data)) > MAX_WEIGHT[single]:
+        factor = 10 ** np.ceil(np.log10(weight / MAX_WEIGHT[single]))
+        advice = (
+            f"{reached}. The constraints hold C X at about {weight:.0e} times mu, too much to prove "
+            f"in {solution.precision.dtype}. Raise mu to {float(data.mu) * factor:.3g}, or divide C "
+            f"and rho by {factor:.0e}" + (f"; or {float64}." if single else ".")
+        )
     elif status == Status.STALLED:
         remedy = f"{float64}, raise tol," if single else "raise tol"
         advice = (
@@ -40,6 +52,12 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
     else:
         advice = f"the solution is out of the range of {solution.precision.dtype}. Rescale C or mu."
     return f"jdspg.solve ended with status {status.name}: {advice}"
+
+
+def _weight(data: Data) -> float:
+    layout = make_layout(at_once(), data.n, data.C.dtype)
+    with np.errstate(all="ignore"):
+        return 0 if data.constraints is None else equilibrated(host.to_numpy(data), layout).weight
 
 
 def _why_unbounded(data: Data, names: labels.Labels) -> str:

@@ -20,6 +20,8 @@ from .._tables import frames, labels
 from . import faults, memory, running
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+# At float32's `tol` the graph can lack edges of 0.004, so a solve goes on to float64's.
+DEFAULT_AIM = DEFAULT_TOL[np.dtype(np.float64)]
 # One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
 # a few. So a solve that is differentiated goes on to this.
 DERIVATIVE_AIM = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-11}
@@ -78,6 +80,7 @@ def convert(
     settings = Settings(
         callback=callback,
         tol=scalar("tol", DEFAULT_TOL[dtype] if tol is None else tol),
+        aim=scalar("tol", DEFAULT_AIM if tol is None else tol),
         derivative_aim=scalar("tol", DERIVATIVE_AIM[dtype] if tol is None else tol),
         own_rule=np.bool(tol is None and isinstance(method, DSPG)),
         max_iter=_count("max_iter", max_iter),

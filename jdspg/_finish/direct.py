@@ -1,8 +1,15 @@
-"""The exact inverse of the Hessian, for problems with no kink and few unknowns on one side.
+"""Preconditioners that factor the Hessian, where the dual or the primal problem has few unknowns.
 
-A refit has few entries in X. With K = Z . Z and S the support, the inverse on the other entries is
-K - K inv(K_SS) K. A completion has few rows, and no free entry of W. Either inverse serves as a
-preconditioner, so conjugate gradients also correct its rounding.
+Write K for V -> M V M, and D for the damping. Near the optimum each entry of W either barely moves,
+as D is large and X_ij is not zero, or moves freely, as D is small and X_ij is zero.
+
+- Few entries move, as in a completion. Factor the Hessian on the rows and on those.
+- Few barely move, as in a refit; call them S. On the others, raising M's diagonal stands in for D.
+  With f = K (V - A'dy), which off S is the right-hand side r, what is left is
+
+      (inv(K) f)_S + f_S / D + (A'dy)_S = r_S / D,    A(f) = -r_y.
+
+  Factor the matrix of f_S, and then its Schur complement on the rows.
 """
 
 from collections.abc import Callable
@@ -10,18 +17,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import plain, restricted
+from .._linalg import restricted
 from .._linalg.layout import Layout
 from .._linalg.restricted import Entries
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point
+from .._problem.terms import Terms
 from .._runtime import xp
 from .._runtime.xp import Array
 
-# Up to this many unknowns for each variable, a factorisation costs less than iterating.
-UNKNOWNS_PER_VARIABLE = 32
-# Its memory is limited to so many unknowns, or to those of a tree. XLA pays for all that may come.
+# Memory is limited to so many unknowns, or to those of a tree. XLA pays for all that may come.
 MAX_UNKNOWNS, MAX_PLAIN_UNKNOWNS = 4096, 1536
+# An entry moves, for the dual, unless D is this many times the diagonal of K.
+STIFFNESS = 30.0
+# If that leaves too many unknowns, the limit is cut to these shares in turn.
+CUTS = (1, 0.1, 0.01, 0.001)
+# The primal form is the less exact, and takes about this many more products.
+PRIMAL_PRODUCTS = 100
 # Rows may depend on each other, and entries of X cannot. In units of eps:
 ROW_RIDGE, ENTRY_RIDGE = 500, 10
 
@@ -31,47 +43,138 @@ class Inverse(NamedTuple):
     apply: Callable[[Point], Point]
 
 
-def _capacity(layout: Layout) -> int:
+class _Form(NamedTuple):
+    """One of the two. Its unknowns are `first` rows, and then the entries of W that are chosen."""
+
+    M: Array
+    chosen: Array
+    added: Array  # to the diagonal, for each entry
+    first: Array
+    ridge: Array
+    work: Array  # multiply-adds; infinite if it does not fit
+
+
+def product_work(n: int) -> float:
+    """Of a product and its preconditioning, in the multiply-adds of a factorisation."""
+    return 6.0 * n**3 + 500.0 * n**2 + 1e6
+
+
+def _capacity(layout: Layout, m: int) -> int:
     most = max(MAX_UNKNOWNS if layout.native else MAX_PLAIN_UNKNOWNS, 2 * layout.n)
-    return min(layout.length, UNKNOWNS_PER_VARIABLE * layout.n, most)
+    return min(layout.length + m, most)
 
 
-def invert(hessian: Hessian) -> Inverse | None:
-    """None if the shapes alone rule it out."""
-    rows = hessian.rows
-    if rows is None:
-        return _on_support(hessian)
-    few = rows.terms is not None and len(rows.scale) <= _capacity(hessian.layout)
-    return _on_rows(hessian) if few else None
+def _choose(ratio: Array, limit: float, room: Array, rows: int) -> tuple[Array, Array]:
+    """The entries whose `ratio` is below the limit, cut if too many are; and the work."""
+    limits = (limit * np.array(CUTS)).astype(ratio.dtype)
+    counts = xp.stack([xp.sum(ratio < each, dtype=np.int32) for each in limits])
+    cuts = xp.sum(counts[:-1] > room, dtype=np.int32)
+    count = xp.item(counts, cuts)
+    # A cut makes for more products, so it counts as work too.
+    work = ((count + rows).astype(ratio.dtype) * (1 + cuts).astype(ratio.dtype)) ** 3 / 6
+    return ratio < xp.item(limits, cuts), xp.where(count <= room, work, np.inf)
 
 
-def _on_support(hessian: Hessian) -> Inverse:
-    layout, Z, free = hessian.layout, hessian.Z, hessian.free
-    capacity, count = _capacity(layout), xp.sum(~free, dtype=np.int32)
-    size = xp.where((count <= capacity) & xp.all(hessian.damping == 0), count, 0)
-    position, each = xp.flatnonzero(~free, capacity), layout.arrays.arange(capacity, dtype=np.int32)
-    i, j = plain.entries(layout.n, position)
-    entries = Entries(each, i, j, xp.ones_like(each, dtype=Z.dtype))
-    ridge = ENTRY_RIDGE * float(np.finfo(Z.dtype).eps)
-    factor = restricted.factor(layout, Z, entries, size, capacity, ridge)
-
-    def apply(r: Point) -> Point:
-        x = restricted.solve(layout, factor, layout.congruence(Z, r.W)[position])
-        filled = r.W - xp.segment_sum(xp.where(i == j, x, x / 2), position, layout.length)
-        return Point(r.y, xp.where(free, layout.congruence(Z, filled), 0))
-
-    return Inverse(factor.definite, apply)
+def _dual_form(hessian: Hessian, terms: Terms, m: int, capacity: int) -> _Form:
+    layout, dtype = hessian.layout, hessian.X.dtype
+    ratio = xp.where(hessian.free, hessian.damping / layout.outer(layout.diag(hessian.X)), np.inf)
+    room = xp.where(terms.size <= 2 * capacity, np.int32(capacity - m), -1)
+    chosen, work = _choose(ratio, STIFFNESS, room, m)
+    return _Form(hessian.X, chosen, hessian.damping, np.int32(m), dtype.type(ROW_RIDGE), work)
 
 
-def _on_rows(hessian: Hessian) -> Inverse:
-    layout, rows = hessian.layout, hessian.rows
-    assert rows is not None and rows.terms is not None
-    m, count, most = len(rows.scale), rows.terms.size, 2 * _capacity(layout)
-    row, position, value = (part[:most] for part in rows.terms[:3])
-    value = value * rows.gain[position] * rows.scale[row]
-    value = xp.where(layout.arrays.arange(len(row), dtype=np.int32) < count, value, 0)
-    entries = Entries(row, *plain.entries(layout.n, position), value)
-    size = xp.where((count > 0) & (count <= most) & ~xp.any(hessian.free), np.int32(m), 0)
-    ridge = ROW_RIDGE * float(np.finfo(value.dtype).eps)
-    factor = restricted.factor(layout, hessian.X, entries, size, m, ridge)
-    return Inverse(factor.definite, lambda r: Point(restricted.solve(layout, factor, r.y), r.W))
+def _primal_form(hessian: Hessian, present: Array, m: int, capacity: int) -> _Form:
+    layout, free, dtype = hessian.layout, hessian.free, hessian.X.dtype
+    inverse_damping = xp.where(free, 1 / hessian.damping, 0)
+    # The root of the harmonic mean of D in each row.
+    sums = xp.sum(layout.unpack(inverse_damping), axis=1)
+    raised = hessian.X + layout.from_diagonal(xp.where(sums > 0, xp.sqrt(layout.n / sums), 0))
+    Z = layout.invert(raised)[1]
+    ratio = xp.where(present, inverse_damping / layout.outer(layout.diag(Z)), np.inf)
+    chosen, work = _choose(ratio, 1.0, capacity, m)
+    return _Form(Z, chosen, inverse_damping, np.int32(0), dtype.type(ENTRY_RIDGE), work)
+
+
+def invert(hessian: Hessian, terms: Terms | None, budget: Array) -> Inverse | None:
+    """The cheaper form, if it takes no more multiply-adds than `budget`. None if shapes forbid."""
+    layout, rows, free, dtype = hessian.layout, hessian.rows, hessian.free, hessian.X.dtype
+    m = 0 if rows is None else len(rows.scale)
+    if m > (capacity := _capacity(layout, m)):
+        return None
+    (i, j), eps = layout.entries(), float(np.finfo(dtype).eps)
+    each = layout.arrays.arange(capacity, dtype=np.int32)
+    if rows is None or terms is None:
+        terms = Terms(each[:0], each[:0], hessian.X[:0], np.int32(0))
+    else:
+        used = layout.arrays.arange(len(terms.row), dtype=np.int32) < terms.size
+        value = terms.value * rows.gain[terms.position] * rows.scale[terms.row]
+        terms = terms._replace(value=xp.where(used, value, 0))
+        budget = xp.where(terms.size > 0, budget, 0)
+
+    dual, primal = (
+        _dual_form(hessian, terms, m, capacity),
+        _primal_form(hessian, i >= 0, m, capacity),
+    )
+    is_primal = primal.work + PRIMAL_PRODUCTS * product_work(layout.n) < dual.work
+    form = xp.choose(is_primal, primal, dual)
+    count, places = xp.sum(form.chosen, dtype=np.int32), xp.flatnonzero(form.chosen, capacity)
+    size = xp.where(form.work < budget, form.first + count, 0)
+    # An unknown off the diagonal is the sum of an entry's two copies.
+    share = xp.where(i[places] == j[places], 1, xp.full_like(each, 0.5, dtype))
+    row, position, value = (part[: 2 * capacity] for part in terms[:3])
+    position = xp.concatenate([position, places])
+    entries = Entries(
+        xp.concatenate([row, form.first + each]),
+        i[position],
+        j[position],
+        xp.concatenate([xp.where(is_primal, 0, -value), xp.ones_like(share)]),
+    )
+    added = xp.where(each < form.first, 0, xp.roll(share * form.added[places], form.first))
+    factor = restricted.factor(layout, form.M, entries, added, size, eps * form.ridge)
+
+    def solve(y: Array, W: Array) -> tuple[Array, Array]:
+        """With the factor: the unknowns of the first m rows, and the chosen entries."""
+        right = xp.roll(W[places], form.first)
+        x = restricted.solve(
+            layout, factor, xp.put_slice(right, 0, xp.where(is_primal, right[:m], y))
+        )
+        own = xp.where(each < count, xp.roll(x, -form.first), 0)
+        return x[:m], xp.segment_sum(share * own, places, layout.length)
+
+    def by_dual(r: Point) -> Point:
+        y, V = solve(r.y, r.W)
+        diagonal = hessian.damping + layout.outer(layout.diag(hessian.X))
+        return Point(y, xp.where(free & ~form.chosen, r.W / diagonal, V))
+
+    definite = factor.definite
+    if rows is not None:
+        unknown = xp.cumsum(form.chosen, dtype=np.int32)[terms.position] - 1
+        inside = form.chosen[terms.position]
+        # A row also moves the other entries of X, as far as their damping lets it.
+        outside = xp.where(inside, 0, terms.value**2 * hessian.damping[terms.position] / 2)
+        coupling = restricted.Coupling(
+            terms.row,
+            unknown,
+            xp.where(inside, terms.value, 0) * share[xp.clip(unknown, 0, capacity - 1)],
+        )
+        schur = restricted.complement(
+            layout,
+            factor,
+            coupling,
+            xp.segment_sum(outside, terms.row, m),
+            xp.where(is_primal & definite, np.int32(m), 0),
+            ROW_RIDGE * eps,
+        )
+        definite &= schur.definite | ~is_primal
+
+    def by_primal(r: Point) -> Point:
+        known, y = xp.where(form.chosen, 0, r.W), r.y
+        right, pull = form.added * r.W - layout.congruence(form.M, known), 0
+        if rows is not None:
+            y = restricted.solve(layout, schur, r.y + rows.apply(known + solve(y, right)[1]))
+            pull = rows.adjoint(y)
+        f = known + solve(y, right - pull)[1]
+        V = xp.where(form.chosen, form.added * (r.W - f), layout.congruence(form.M, f) + pull)
+        return Point(y, xp.where(free, V, 0))
+
+    return Inverse(definite, lambda r: xp.cond(is_primal, by_primal, by_dual, r))

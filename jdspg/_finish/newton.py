@@ -4,10 +4,10 @@ X, Z and the dual point move separately, so the start need not be feasible. Each
 box has a slack s, the distance of W from it, and a part p, so that X = p_upper - p_lower. The step
 is Newton's for
 
-    Z = C + W - A'y,    A(X) = b,    X Z = I,    p s = barrier,
+    Z = C + W - A'y,    A(X) = b,    X Z = mu I,    p s = barrier,
 
-with a barrier that falls to zero. X Z = I is linearised as dX + M dZ M = inv(Z) - X, where
-M Z M = X (Nesterov and Todd 1997). The last equation gives
+with a barrier that falls to zero, and a mu that falls to 1. X Z = mu I is linearised as
+dX + M dZ M = mu inv(Z) - X, where M Z M = X (Nesterov and Todd 1997). The last equation gives
 
     X + dX = barrier (1 / s_upper - 1 / s_lower) + (p_upper / s_upper + p_lower / s_lower) dW,
 
@@ -23,6 +23,7 @@ from .._linalg.layout import Layout
 from .._problem import dual
 from .._problem.hessian import Hessian
 from .._problem.scaled import Point, Problem
+from .._problem.terms import Terms
 from .._runtime import xp
 from .._runtime.xp import Array
 from . import linear
@@ -42,6 +43,7 @@ class State(NamedTuple):
     parts: Array  # two packed matrices, for the upper and the lower side; 0 where there is none
     slacks: Array  # likewise; 1 where there is none. W alone would not resolve them
     ray: Array  # the last change in X, made semidefinite: endless descent shows here first
+    first_mu: Array
     length: Array  # of the last step
     error: Array  # an estimate of the gap, from the last step
     effort: linear.Effort
@@ -69,35 +71,42 @@ def _mean(problem: Problem, pair: Array) -> Array:
     return _total(problem, pair) / xp.maximum(count, 1)
 
 
-def start(problem: Problem, diagonal: Array) -> State:
-    """The centre of the box, and X = inv(Z) with this diagonal.
+def start(problem: Problem, diagonal: Array, mu: Array) -> State:
+    """The centre of the box, and X = mu inv(Z) with this diagonal.
 
-    The barrier starts at 1, like X Z. A lower one triples the steps where X has far to grow.
+    The barrier starts at 1 at least. A lower one triples the steps where X has far to grow.
     """
     layout, penalty, sides = problem.layout, problem.penalty, _sides(problem)
-    reach = layout.outer(1 / xp.sqrt(diagonal))
+    reach = layout.outer(xp.sqrt(mu / diagonal))
     W = (penalty.project(reach) + penalty.project(-reach)) / 2
     W = xp.where(_moves(problem), W, penalty.upper)
     slacks = xp.where(sides, xp.stack(penalty.costs) - _both(W), 1)
-    X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(1 / diagonal)
-    parts, half = xp.where(sides, 1 / slacks, 0), xp.full_like(problem.mu, 0.5)
+    X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(mu / diagonal)
+    parts, half = (
+        xp.where(sides, xp.maximum(mu / problem.n, 1) / slacks, 0),
+        xp.full_like(problem.mu, 0.5),
+    )
     point = Point(xp.zeros_like(problem.b), W)
-    return State(X, Z, point, parts, slacks, X, half, half * np.inf, linear.no_effort())
+    return State(X, Z, point, parts, slacks, X, mu, half, half * np.inf, linear.no_effort())
 
 
 class Scaling(NamedTuple):
     M: Array
     inverse_M: Array
     inverse_Z: Array
-    divergence: Array  # Tr(X Z) - logdet(X Z) - n
+    products: Array  # the eigenvalues of X Z
 
 
 def scaling(layout: Layout, X: Array, Z: Array) -> Scaling:
     """With Z = L L' and L'X L = U diag(e) U', M is inv(L)'U diag(sqrt(e)) U'inv(L)."""
     e, ahead, back = layout.pencil(X, Z)
-    root, divergence = xp.sqrt(e), layout.sum(e - 1 - xp.log(e))
+    root = xp.sqrt(e)
     M, inverse_M = layout.compose(back, root), layout.compose(ahead, 1 / root)
-    return Scaling(M, inverse_M, layout.compose(back, xp.ones_like(e)), divergence)
+    return Scaling(M, inverse_M, layout.compose(back, xp.ones_like(e)), e)
+
+
+def _divergence(layout: Layout, e: Array) -> Array:
+    return layout.sum(e - 1 - xp.log(e))
 
 
 def _length(lowest: Array, pair: Array, change: Array) -> Array:
@@ -106,21 +115,25 @@ def _length(lowest: Array, pair: Array, change: Array) -> Array:
     return 1 / xp.maximum(xp.maximum(to_box, -lowest / TO_CONE), 1)
 
 
-def step(problem: Problem, state: State) -> State:
+def step(problem: Problem, terms: Terms | None, state: State) -> State:
     layout, sides = problem.layout, _sides(problem)
     X, Z, point, parts, slacks = state[:5]
-    barrier = _mean(problem, parts * slacks) * xp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
+    M, inverse_M, inverse_Z, products = scaling(layout, X, Z)
+    fall = xp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
+    barrier = fall * _mean(problem, parts * slacks)
+    # The box has n times as many sides as the cone. In this ratio, neither runs ahead of the other.
+    mu = xp.maximum(problem.n * barrier, fall * layout.sum(products) / problem.n)
+    mu = xp.clip(mu, 1, state.first_mu)
     centred, stiffness = xp.where(sides, barrier / slacks, 0), parts / slacks
-    M, inverse_M, inverse_Z, divergence = scaling(layout, X, Z)
     hessian = Hessian(layout, M, inverse_M, _moves(problem), stiffness.sum(0), problem.rows)
 
     mismatch = dual.slack_matrix(problem, point) - Z
-    base = inverse_Z - layout.congruence(M, mismatch)
+    base = mu * inverse_Z - layout.congruence(M, mismatch)
     right = krylov.add(hessian.reduce(base), 1.0, Point(problem.b, centred[1] - centred[0]))
-    solved, rest, effort = linear.solve(hessian, right, state.effort, problem.interrupt)
+    solved, rest, effort = linear.solve(problem, hessian, terms, right, mu, state.effort)
     move, change = solved.solution, hessian.expand(solved.solution)
 
-    # What the linear solve left is charged to X Z = I and p s = barrier, which need hold only
+    # What the linear solve left is charged to X Z = mu I and p s = barrier, which need hold only
     # roughly, and not to the constraints.
     dX = base - X - layout.congruence(M, change) - hessian.metric() * hessian.expand(rest)
     dX, dZ = xp.where(problem.penalty.known_zero, 0, dX), mismatch + change
@@ -133,7 +146,8 @@ def step(problem: Problem, state: State) -> State:
     parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
     shorter = xp.minimum(primal, length)
     # Newton's method squares the divergence, as far as the step and its linear solve go.
-    left = xp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * (divergence + solved.energy)
+    divergence = mu * _divergence(layout, products / mu) + solved.energy
+    left = xp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * divergence
     return State(
         X=X + primal * dX,
         Z=Z + length * dZ,
@@ -141,7 +155,8 @@ def step(problem: Problem, state: State) -> State:
         parts=parts,
         slacks=slacks,
         ray=dX + (RAY_MARGIN - xp.minimum(lowest, 0)) * X,
+        first_mu=state.first_mu,
         length=shorter,
-        error=_total(problem, parts * slacks) + left,
+        error=_total(problem, parts * slacks) + left + problem.n * (mu - 1),
         effort=effort,
     )

@@ -14,6 +14,7 @@ from .._problem import dual
 from .._problem.data import Data
 from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, equilibrated
+from .._problem.terms import Terms
 from .._problem.widening import widened
 from .._runtime import relay, xp
 from .._runtime.interrupts import interrupted
@@ -36,6 +37,8 @@ DEEPEST = 1e-4
 LENIENCY, MAX_LENIENCY = 512.0, 512.0**2
 # From a gap of this much for each variable, the loop could do no better.
 NEARLY_SOLVED = 1e-2
+# Nor can it where `Problem.weight` is above this.
+HOPELESS_WEIGHT = 1e4
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -78,7 +81,7 @@ def _certify(problem: Problem, state: newton.State, tol: Array) -> Certificate:
     def attempt(carry: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
         best, leniency = carry
         proof = gap.certify(problem, iterate, tol, repair=False, leniency=leniency)
-        better = proof.shortfall < best.shortfall
+        better = proof.shortfall < best.shortfall / 2
         return xp.choose(better, proof, best), leniency * LENIENCY
 
     def unfinished(carry: tuple[Certificate, Array]) -> Array:
@@ -89,8 +92,10 @@ def _certify(problem: Problem, state: newton.State, tol: Array) -> Certificate:
     )[0]
 
 
-def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -> Run:
-    state, iterations = newton.step(problem, run.state), run.iterations + 1
+def _advance(
+    problem: Problem, terms: Terms | None, settings: Settings, last_step: Array, run: Run
+) -> Run:
+    state, iterations = newton.step(problem, terms, run.state), run.iterations + 1
     sound = xp.isfinite(state.error)
     state = xp.choose(sound, state, run.state)
     short = xp.where(state.length < SHORT_STEP, run.short + 1, 0)
@@ -103,7 +108,7 @@ def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -
     margin = xp.fmin(run.margin, xp.maximum(cost, drift))
     endless = strict | evidence.no_margin(problem, margin, converging=~over)
     status = first_of(
-        (feasible & evidence.infeasible(problem, iterate, np.False_), Status.INFEASIBLE),
+        (feasible & evidence.infeasible(problem, iterate, over), Status.INFEASIBLE),
         (endless & ~feasible & ~run.feasible, Status.UNBOUNDED),
         (over, Status.STALLED),
     )
@@ -116,7 +121,7 @@ def _advance(problem: Problem, settings: Settings, last_step: Array, run: Run) -
 
 def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
     last_step = xp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
-    goal = settings.goal
+    goal, terms = settings.aim, problem.rows and problem.rows.find_terms()
     near = problem.n * xp.maximum(LOOK_AHEAD * goal, ALWAYS_LOOK)
 
     def resume(pause: tuple[Run, Best]) -> tuple[Run, Best]:
@@ -127,7 +132,7 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
             return (now.status == RUNNING) & ((now.iterations == start) | (now.state.error > near))
 
         run = xp.while_loop(
-            unfinished, lambda now: _advance(problem, settings, last_step, now), run
+            unfinished, lambda now: _advance(problem, terms, settings, last_step, now), run
         )
         proof = _certify(problem, run.state, goal)
         shortfall, record = proof.shortfall, best.certificate.shortfall
@@ -135,8 +140,12 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
         falling = (error < 0.9 * best.error) & (error > DEEPEST * goal * problem.n)
         age = xp.where((shortfall < record / 2) | (falling & (goal > 0)), 0, best.age + 1)
         new = Best(run.state.point, proof, error, age)
-        best = xp.choose(shortfall < record, new, best)
-        status = first_of((proof.proves(goal), Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
+        # Rounding may hide that an aim beyond `tol` has been reached.
+        reached = proof.proves(goal) | (
+            proof.proves(settings.tol) & (error < goal * problem.n / 10)
+        )
+        best = xp.choose(reached | (shortfall < record), new, best)
+        status = first_of((reached, Status.CONVERGED), (age >= PATIENCE, Status.STALLED))
         status = xp.where(status == RUNNING, run.status, status)
         return run._replace(status=status), best._replace(error=error, age=age)
 
@@ -144,23 +153,29 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
     return xp.while_loop(lambda pause: pause[0].status == RUNNING, resume, (first, blank))
 
 
-def _first_diagonal(problem: Problem, before: Solution) -> Array:
-    """sqrt(X_ii / Z_ii) of the loop's X, which has the right units if nothing else."""
+def _first_state(problem: Problem, before: Solution) -> newton.State:
+    """sqrt(X_ii / Z_ii) of the loop's X has the right units, if nothing else.
+
+    Unless the constraints hold X so large that Tr(C X) dwarfs logdet X. The problem then nears a
+    semidefinite program, and the steps follow mu down from where the two are alike.
+    """
     layout = problem.layout
     X = layout.pack(before.precision, problem.scale) / problem.mu
     diagonal = xp.sqrt(layout.diag(X) / layout.diag(layout.invert(X)[1]))
-    return xp.where(xp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
+    diagonal = xp.where(xp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
+    held = xp.full_like(diagonal, problem.size), problem.weight
+    return newton.start(problem, *xp.choose(held[1] > 1, held, (diagonal, diagonal.dtype.type(1))))
 
 
 @widened
 def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solution:
     """The answer; or else `before`, with these steps counted, for the loop to go on with."""
-    problem = equilibrated(data, make_layout(route, data.n, data.C.dtype), split=False)
+    problem = equilibrated(data, make_layout(route, data.n, data.C.dtype))
     problem = problem._replace(interrupt=settings.interrupt)
     if problem.rows is not None:
         problem = problem._replace(rows=problem.rows.with_terms().sharpened())
 
-    state = newton.start(problem, _first_diagonal(problem, before))
+    state = _first_state(problem, before)
     feasible = xp.isfinite(before.dual_objective)
     first = Run(state, before.iterations, np.int32(0), feasible, state.error, np.int32(RUNNING))
     last, best = _converge(problem, settings, first)
@@ -172,7 +187,8 @@ def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solut
     )
     better = proof.proves(NEARLY_SOLVED) & ~(problem.mu * proof.gap > abs(before.gap))
     taken = ~ended | better | proof.proves(settings.tol)
-    status = xp.where(ended & ((status != RUNNING) | ~taken), status, last.status)
+    resumed = ~taken & (problem.weight < HOPELESS_WEIGHT)
+    status = xp.where(ended & ((status != RUNNING) | resumed), status, last.status)
     own = report.solution(problem, data, best.point, proof, last.iterations, status, settings.tol)
     before = dataclasses.replace(before, iterations=last.iterations, status=status)
     return xp.choose(taken, own, before)

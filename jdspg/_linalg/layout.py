@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._native import Like
+from .._runtime import xp
 from .._runtime.xp import Array
 from . import spectrum
 
@@ -49,6 +50,13 @@ class Layout(abc.ABC):
 
     def from_diagonal(self, d: Array) -> Array:
         return self.arrays.concatenate([d, self.arrays.zeros(self.length - self.n, d.dtype)])
+
+    def entries(self) -> tuple[Array, Array]:
+        """The row and the column at each packed position; -1 in the padding."""
+        count = self.arrays.arange(1, self.n + 1, dtype=self.dtype)
+        pairs = (side(count[:, None], count[None, :]) for side in (xp.maximum, xp.minimum))
+        rows, columns = (self.pack(matrix).astype(np.int32) - 1 for matrix in pairs)
+        return rows, columns
 
     def empty_space(self) -> Array:
         """The `space` with which `precondition` is the identity."""

@@ -29,7 +29,6 @@ RECHECK = (0.01, 0.5)
 FIRST_INQUIRY = 32
 # Whether y shows that they cannot is asked this often: it costs a fifth of a small problem's step.
 EVIDENCE_PERIOD = 8
-DELICATE_TOL = 1e-8
 # No `max_iter` exceeds this.
 ENDLESS = 2**30
 
@@ -57,6 +56,7 @@ class Method(Protocol):
 
 class Goal(NamedTuple):
     tol: Array
+    aim: Array  # a tolerance to go on to, as far as rounding allows
     max_iter: Array
     own_rule: Array  # stop by the method's rule, not on the gap
     feasible: Array  # False while C is shifted in search of a start
@@ -163,7 +163,7 @@ def run(
     callback: Callable | None,
 ) -> Outcome:
     """Iterate from a feasible `start` to a final status."""
-    target = goal.tol * problem.n
+    target = goal.aim * problem.n
 
     def advance(gauge: Array, state: State) -> State:
         state = _timed(goal, step(method, problem, state), gauge, target)
@@ -181,9 +181,11 @@ def run(
 
         state = xp.while_loop(unfinished, functools.partial(advance, pause.gauge), state)
         status = stop(method, problem, goal, state)
-        tol = _aim(problem, goal, state.iterate)
-        proof = gap.certify(problem, state.iterate, tol, repair=status != RUNNING)
-        proved = ~goal.own_rule & proof.proves(tol)
+        proof = gap.certify(problem, state.iterate, goal.aim, repair=status != RUNNING)
+        level = (state.iterate.stationarity < threshold) & (
+            proof.bound > 0.8 * pause.certificate.bound
+        )
+        proved = ~goal.own_rule & proof.proves(xp.where(level, goal.tol, goal.aim))
         status = xp.where(proved, Status.CONVERGED.value, status)
         if problem.rows is not None:
             due = ~proved & ((state.iterations == inquiry) | state.stalled)
@@ -192,7 +194,7 @@ def run(
             status = xp.where(refuted, Status.INFEASIBLE.value, status)
             inquiry = xp.where(state.iterations == inquiry, 2 * inquiry - iterations, inquiry)
         # The gap falls in proportion to stationarity, which predicts when to look again.
-        shortfall = xp.clip(xp.nan_to_num(tol * problem.n / proof.bound), *RECHECK)
+        shortfall = xp.clip(xp.nan_to_num(target / proof.bound), *RECHECK)
         threshold = xp.fmin(threshold, state.iterate.stationarity * shortfall)
         gauge = proof.bound / state.records.stationarity
         gauge = xp.where(xp.isfinite(gauge), gauge, pause.gauge)
@@ -205,17 +207,6 @@ def run(
     )
     last = xp.while_loop(lambda pause: pause.status == RUNNING, resume, first)
     return Outcome(last.state.iterate, last.certificate, last.state.iterations, last.status)
-
-
-def _aim(problem: Problem, goal: Goal, iterate: Iterate) -> Array:
-    """float32's loose tolerance is too loose where X is ill-conditioned.
-
-    The whole gap may then lie along the few directions that make up most of the covariance.
-    """
-    if not problem.widened:
-        return goal.tol
-    delicate = goal.feasible & (problem.resolution * iterate.sensitivity > goal.tol * problem.n)
-    return xp.where(delicate & (goal.tol > DELICATE_TOL), DELICATE_TOL, goal.tol)
 
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:

@@ -162,6 +162,7 @@ def run(
         limited = ~feasible & (stage.number > 0)
         stage_goal = Goal(
             tol=xp.where(feasible, goal.tol, STAGE_GAP / problem.n),
+            aim=xp.where(feasible, goal.aim, STAGE_GAP / problem.n),
             max_iter=xp.where(
                 limited, xp.minimum(goal.max_iter, done + MAX_STAGE_STEPS), goal.max_iter
             ),
@@ -193,5 +194,6 @@ def run(
     proof = proof._replace(
         objective=proof.objective - shift * _trace(problem, proof.X),
         gap=xp.where(shift > 0, np.inf, proof.gap),
+        shortfall=xp.where(shift > 0, np.inf, proof.shortfall),
     )
     return outcome._replace(certificate=proof)

@@ -13,7 +13,7 @@ from .._runtime import xp
 from .._runtime.routes import Route
 from .._runtime.xp import Array
 from .._settings import Settings, WarmStart
-from .._solution import RUNNING, Solution, Status, first_of
+from .._solution import RUNNING, Solution, Status, first_of, has_matrix
 from .._start import guess
 from . import pace, published, shifts, tuned
 from .machine import Goal, Method
@@ -42,7 +42,7 @@ def run(
     problem = method.prepare(data, make_layout(route, data.n, data.C.dtype))
     problem = problem._replace(interrupt=settings.interrupt)
     limit = None if may_give_way is None else pace.limit(data.n, done, may_give_way)
-    goal = Goal(settings.goal, settings.max_iter, settings.own_rule, np.True_, limit)
+    goal = Goal(settings.tol, settings.aim, settings.max_iter, settings.own_rule, np.True_, limit)
     point = _first_point(method, problem, start, foreign=settings.init is not None)
     status = xp.where(
         settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
@@ -50,13 +50,12 @@ def run(
     iterate, proof, iterations, status = shifts.run(
         method, problem, goal, point, done, status, settings.callback
     )
+    enough = (status > RUNNING) & has_matrix(status) & proof.proves(settings.tol)
+    status = xp.where(enough & ~settings.own_rule, Status.CONVERGED.value, status)
     if may_give_way is not None:
         early = (status == Status.STALLED.value) & ~proof.proves(STALLED_EARLY)
         early &= may_give_way & (iterations < settings.max_iter)
         status = xp.where(early | (status == pace.SLOW), RUNNING, status)
-    if settings.aim is not None or problem.widened:
-        enough = (status <= Status.STALLED.value) & proof.proves(settings.tol)
-        status = xp.where(enough, Status.CONVERGED.value, status)
     return report.solution(problem, data, iterate.point, proof, iterations, status, settings.tol)
 
 

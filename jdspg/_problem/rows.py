@@ -71,10 +71,15 @@ class Rows(NamedTuple):
         return xp.cond(terms.size > 0, lambda: by_terms(terms), as_given)
 
     def with_terms(self) -> "Rows":
-        """The same map, by its terms if it proves sparse. Finding them costs m n^2."""
+        """The same map, by its terms if it proves sparse."""
+        worthwhile = len(self.scale) > FEW_ROWS and self.layout.native
+        return self._replace(terms=self.find_terms()) if worthwhile else self
+
+    def find_terms(self) -> Terms:
+        """Unless they are known, that costs m n^2."""
         layout, form, m = self.layout, self.constraints._form, len(self.scale)
-        if self.terms is not None or m <= FEW_ROWS or not layout.native:
-            return self
+        if self.terms is not None:
+            return self.terms
 
         def matrix_of(k: Array) -> Array:
             if isinstance(form, Dense):
@@ -82,7 +87,7 @@ class Rows(NamedTuple):
             unit = (layout.arrays.arange(m, dtype=np.int32) == k).astype(layout.dtype)
             return layout.pack(algebra.adjoint(self.constraints, unit, layout.n))
 
-        return self._replace(terms=extract(layout, matrix_of, m))
+        return extract(layout, matrix_of, m)
 
     def sharpened(self) -> "Rows":
         """For a two-sided use of the Gram matrix, which ignores its null space."""

@@ -53,6 +53,11 @@ class Problem(NamedTuple):
         """The relative rounding of the data and of the answer; `eps` is that of the arithmetic."""
         return float(np.finfo(self.user_dtype).eps)
 
+    @property
+    def weight(self) -> Array:
+        """About how many times the constraints make Tr(C X) outweigh logdet X."""
+        return self.size * self.layout.largest(abs(self.C))
+
     def inner(self, a: Point, b: Point) -> Array:
         return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
@@ -80,16 +85,24 @@ def _rescaled(data: Data, full: Penalty, layout: Layout, scale: Array) -> Proble
     return problem._replace(rows=rows, b=constraints.b / data.mu)
 
 
-def equilibrated(data: Data, layout: Layout, split: bool = True) -> Problem:
+def _variance(data: Data, full: Penalty) -> Array:
+    """A positive guess at the diagonal of Z."""
+    variance = data.variance()
+    if data.constraints is None:
+        return xp.where(variance > 0, variance, 1)
+    # Constraints can add to it, and must where it is too small for the entries of its row.
+    largest = xp.max(abs(variance))
+    variance = xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1))
+    root = xp.sqrt(variance)
+    return variance * xp.maximum(xp.max(full.excess(data.C) / root[None, :], axis=1) / root, 1)
+
+
+def equilibrated(data: Data, layout: Layout) -> Problem:
     """The problem with a diagonal near one and unit rows, split into its connected components."""
     full = data.full_penalty()
-    if split and data.constraints is None:
+    if data.constraints is None:
         layout = layout.split(full.links(data.C))
-    variance = data.variance()
-    # Only constraints can bound a variable with no variance.
-    fallback = 0 if data.constraints is None else xp.max(abs(variance))
-    size = xp.where(variance > 0, variance, fallback)
-    problem = _rescaled(data, full, layout, power_of_two(xp.sqrt(xp.where(size > 0, size, 1))))
+    problem = _rescaled(data, full, layout, power_of_two(xp.sqrt(_variance(data, full))))
     if problem.rows is None:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).

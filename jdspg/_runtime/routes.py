@@ -43,6 +43,10 @@ def on_cpu(pure_xla: bool) -> Route:
     return Route(cpu=True, native=not pure_xla and _native.available())
 
 
+def at_once() -> Route:
+    return Route(cpu=True, native=_native.available(), traced=False)
+
+
 def routed(function: Callable[..., Any]) -> Callable[..., Any]:
     """Supply the first argument of `function(route, *pytrees)`. The result has no derivative.
 
@@ -53,7 +57,7 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapped(*args: Any, pure_xla: bool = False) -> Any:
         if not xp.is_jax(args):
-            return function(Route(cpu=True, native=on_cpu(pure_xla).native, traced=False), *args)
+            return function(at_once(), *args)
         leaves, tree = jax.tree.flatten(placement.replicated(args))
         with jax.enable_x64(True):
             return _bind(

@@ -18,7 +18,7 @@ from .._runtime import relay, xp
 from .._settings import Settings
 from .._solution import Progress, Solution, Status, first_of
 
-# Sweeps that need more than this are crawling.
+# Sweeps that need more than this, and more than there are variables, are crawling.
 MAX_SWEEPS = 200
 # Sweeps go on, even if the loop looks faster, while each takes no more multiply-adds than this. The
 # forecast leaves out the loop's fixed costs, and how slow it is on ill-conditioned problems.
@@ -69,6 +69,10 @@ def cover(data: Data, settings: Settings) -> bool:
     return isinstance(method, Tuned) and not method.pure_xla and data.constraints is None
 
 
+def _most_sweeps(data: Data) -> int:
+    return max(MAX_SWEEPS, data.n)
+
+
 def _operands(data: Data, settings: Settings) -> Operands:
     init, nothing = settings.init, data.C.dtype.type(0)
     uniform = data.zeros is None and not data.penalty.varies
@@ -84,10 +88,10 @@ def _operands(data: Data, settings: Settings) -> Operands:
         valid=settings.valid,
         mu=data.mu,
         tol=settings.tol,
-        aim=settings.goal,
+        aim=settings.aim,
         negligible_work=np.float64(NEGLIGIBLE_WORK),
         max_iter=settings.max_iter,
-        max_sweeps=np.int32(MAX_SWEEPS),
+        max_sweeps=np.int32(_most_sweeps(data)),
     )
 
 
@@ -100,7 +104,9 @@ def run(data: Data, settings: Settings) -> Swept:
         measures=Like((*batch, MEASURES), np.float64),
         sweeps=Like(batch, np.int32),
         usable=Like(batch, bool),
-        history=Like((*batch, MAX_SWEEPS if settings.callback else 0, MEASURES), np.float64),
+        history=Like(
+            (*batch, _most_sweeps(data) if settings.callback else 0, MEASURES), np.float64
+        ),
     )
 
     def watch(outputs: list[Any], count: int) -> None:

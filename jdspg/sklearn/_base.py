@@ -167,7 +167,7 @@ class Base(EmpiricalCovariance):
         history: list[Progress] = []
         with jax.enable_x64(True):
             data, settings = prepare(C, alpha, {**options, "callback": history.append})
-            aim = np.float64(FEW_VARIABLES_AIM) if len(C) <= FEW_VARIABLES else None
+            aim = np.float64(FEW_VARIABLES_AIM) if len(C) <= FEW_VARIABLES else settings.aim
             settings = settings._replace(aim=aim)
             solution = running.run_on_host(running.solve_checked, data, settings)
         self._report(C, solution)

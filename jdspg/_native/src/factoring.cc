@@ -93,7 +93,7 @@ void eigenpairs(const Call& call) {
       parallel_ranges(size, strip_width<T>(size), 2.0 * size * size * size,
                       [&](Index start, Index count) {
                         lapack::trmm(L, ahead.some_columns(start, count));
-                        lapack::trsm(L, back.some_columns(start, count));
+                        lapack::trsm(L, 'T', back.some_columns(start, count));
                       });
     }
   });

@@ -40,6 +40,7 @@ void run(std::string_view kernel, const Call& call) {
       {"factor_gram", factor_gram},
       {"solve_gram", solve_gram},
       {"factor_restricted", factor_restricted},
+      {"factor_complement", factor_complement},
       {"solve_restricted", solve_restricted},
       {"sweep", sweep},
       {"resample", resample},

@@ -44,11 +44,13 @@ void forward(const Call&);   // layout, history, guess (y, W), weights, alpha ->
 
 // rows/; "terms" stands for the four inputs of `terms.h`, and "factor" for the stream of `gram.cc`:
 // its nodes and values, the rows' scale, its length, the number of nodes, and whether it is exact
-void apply_terms(const Call&);        // terms, gain, X -> A(gain X)
-void adjoint_terms(const Call&);      // terms, gain, y, n -> gain A'y
-void factor_gram(const Call&);        // terms, gain, n, ridge -> factor
-void solve_gram(const Call&);         // factor, right-hand side -> solution
-void factor_restricted(const Call&);  // M, (row, i, j, value), size, ridge -> L, whether definite
+void apply_terms(const Call&);    // terms, gain, X -> A(gain X)
+void adjoint_terms(const Call&);  // terms, gain, y, n -> gain A'y
+void factor_gram(const Call&);    // terms, gain, n, ridge -> factor
+void solve_gram(const Call&);     // factor, right-hand side -> solution
+// Both take the diagonal to add, a size and a ridge first, and give L and whether it is definite.
+void factor_restricted(const Call&);  // M, (row, i, j, value)
+void factor_complement(const Call&);  // L, its size, (row, column, value)
 void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 
 // sweeps/kernel.cc; `sweeps/transfer.h` names its buffers, which may have leading batch axes

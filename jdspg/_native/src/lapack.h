@@ -91,10 +91,10 @@ void trmm(View<T> L, View<T> B) {
           narrow(L.stride), B.data, narrow(B.stride));
 }
 
-// B = inv(L)'B.
+// B = op(inv(L)) B.
 template <class T>
-void trsm(View<T> L, View<T> B) {
-  call<T>("trsm", 'L', 'L', 'T', 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
+void trsm(View<T> L, char op, View<T> B) {
+  call<T>("trsm", 'L', 'L', op, 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
           narrow(L.stride), B.data, narrow(B.stride));
 }
 

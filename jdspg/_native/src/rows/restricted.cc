@@ -15,54 +15,97 @@ View<T> factor_in(std::span<T> buffer, Index capacity, Index size) {
   return {buffer.data(), size, size, std::min(size | 1, capacity)};
 }
 
+bool within(Index k, Index end) { return 0 <= k && k < end; }
+
+// Both factorisations start with the same inputs. `fill` sets the matrix's lower triangle.
+template <class T, class Fill>
+void factor(const Call& call, Fill fill) {
+  const Index capacity = call.inputs[0].size();
+  const auto added = call.input<T>(0, capacity);
+  const Index size = std::clamp<Index>(call.scalar<std::int32_t>(1), 0, capacity);
+  const T ridge = call.scalar<T>(2);
+  const auto H = factor_in(call.output<T>(0, capacity * capacity), capacity, size);
+  if (size) fill(H);
+  for (Index k = 0; k < size; ++k) {
+    const T sum = H(k, k) + added[k];
+    H(k, k) = sum > 0 ? sum * (1 + ridge) : 1;
+  }
+  call.output<Flag>(1, 1)[0] = size > 0 && std::isfinite(cholesky(H));
+}
+
+// A factor among the inputs, and then its size.
+template <class T>
+View<T> given_factor(const Call& call, Index k) {
+  const Index capacity = call.inputs.at(k).axis(0);
+  const Index size = std::clamp<Index>(call.scalar<std::int32_t>(k + 1), 0, capacity);
+  // LAPACK takes the factor as if to write it, but does not.
+  return factor_in(call.inputs[k].values<T>(capacity * capacity), capacity, size);
+}
+
 }  // namespace
 
 void factor_restricted(const Call& call) {
   with_real_type(call.inputs.at(0), [&]<class T>(T) {
-    const Index n = call.inputs[0].axis(0), terms = call.inputs.at(1).size();
-    const Index capacity = call.outputs.at(0).axis(0);
-    const auto M = square(call.input<T>(0, n * n), n);
-    const auto row = call.input<std::int32_t>(1, terms), i = call.input<std::int32_t>(2, terms),
-               j = call.input<std::int32_t>(3, terms);
-    const auto value = call.input<T>(4, terms);
-    const Index size = std::clamp<Index>(call.scalar<std::int32_t>(5), 0, capacity);
-    const T ridge = call.scalar<T>(6);
-
-    const auto within = [](Index k, Index end) { return 0 <= k && k < end; };
-    std::vector<Index> order;
-    for (Index t = 0; t < terms; ++t)
-      if (value[t] != 0 && within(row[t], size) && within(i[t], n) && within(j[t], n))
-        order.push_back(t);
-    const auto row_of = [=](Index t) { return row[t]; };
-    std::ranges::stable_sort(order, {}, row_of);
-
-    const auto H = factor_in(call.output<T>(0, capacity * capacity), capacity, size);
-    parallel_ranges(size, 32, 1.0 * size * size, [&](Index first, Index count) {
-      for (Index k = first; k < first + count; ++k) {
-        std::ranges::fill(H.column(k), T(0));
-        const auto own = std::ranges::equal_range(order, k, {}, row_of);
-        for (Index s : own) {
-          const auto a = M.column(i[s]), b = M.column(j[s]);
-          for (Index t : std::span(own.begin(), order.end()))
-            H(row[t], k) += value[s] * value[t] * (a[i[t]] * b[j[t]] + a[j[t]] * b[i[t]]) / 2;
+    const Index n = call.inputs.at(3).axis(0), terms = call.inputs.at(4).size();
+    const auto M = square(call.input<T>(3, n * n), n);
+    const auto row = call.input<std::int32_t>(4, terms), i = call.input<std::int32_t>(5, terms),
+               j = call.input<std::int32_t>(6, terms);
+    const auto value = call.input<T>(7, terms);
+    factor<T>(call, [&](View<T> H) {
+      const Index size = H.rows;
+      std::vector<Index> order;
+      for (Index t = 0; t < terms; ++t)
+        if (value[t] != 0 && within(row[t], size) && within(i[t], n) && within(j[t], n))
+          order.push_back(t);
+      const auto row_of = [=](Index t) { return row[t]; };
+      std::ranges::stable_sort(order, {}, row_of);
+      parallel_ranges(size, 32, 1.0 * size * size, [&](Index first, Index count) {
+        for (Index k = first; k < first + count; ++k) {
+          std::ranges::fill(H.column(k), T(0));
+          const auto own = std::ranges::equal_range(order, k, {}, row_of);
+          for (Index s : own) {
+            const auto a = M.column(i[s]), b = M.column(j[s]);
+            for (Index t : std::span(own.begin(), order.end()))
+              H(row[t], k) += value[s] * value[t] * (a[i[t]] * b[j[t]] + a[j[t]] * b[i[t]]) / 2;
+          }
         }
-        H(k, k) = H(k, k) > 0 ? H(k, k) * (1 + ridge) : 1;
-      }
+      });
     });
-    call.output<Flag>(1, 1)[0] = size > 0 && std::isfinite(cholesky(H));
+  });
+}
+
+void factor_complement(const Call& call) {
+  with_real_type(call.inputs.at(0), [&]<class T>(T) {
+    const View<T> L = given_factor<T>(call, 3);
+    const Index terms = call.inputs.at(5).size(), p = L.rows;
+    const auto row = call.input<std::int32_t>(5, terms),
+               column = call.input<std::int32_t>(6, terms);
+    const auto value = call.input<T>(7, terms);
+    factor<T>(call, [&](View<T> H) {
+      const Index m = H.rows, width = strip_width<T>(m);
+      const Matrix<T> half(p, m);
+      for (Index k = 0; k < m; ++k) std::ranges::fill(half.column(k), T(0));
+      for (Index t = 0; t < terms; ++t)
+        if (within(row[t], m) && within(column[t], p)) half(column[t], row[t]) += value[t];
+      parallel_ranges(m, width, 1.0 * m * p * p, [&](Index first, Index count) {
+        lapack::trsm(L, 'N', half.some_columns(first, count));
+      });
+      parallel_ranges(m, width, 1.0 * m * m * p, [&](Index first, Index count) {
+        lapack::gemm(1, half.some_columns(first, m - first), 'T', half.some_columns(first, count),
+                     'N', 0, H.part(first, first, m - first, count));
+      });
+    });
   });
 }
 
 void solve_restricted(const Call& call) {
   with_real_type(call.inputs.at(0), [&]<class T>(T) {
+    const View<T> L = given_factor<T>(call, 0);
     const Index capacity = call.inputs[0].axis(0);
-    const Index size = std::clamp<Index>(call.scalar<std::int32_t>(1), 0, capacity);
     const auto result = call.output<T>(0, capacity);
     std::ranges::fill(result, T(0));
-    std::ranges::copy(call.input<T>(2, capacity).first(size), result.begin());
-    // LAPACK takes the factor as if to write it, but does not.
-    const auto buffer = call.inputs[0].values<T>(capacity * capacity);
-    if (size) lapack::potrs(factor_in(buffer, capacity, size), result);
+    std::ranges::copy(call.input<T>(2, capacity).first(L.rows), result.begin());
+    if (L.rows) lapack::potrs(L, result);
   });
 }
 

@@ -1,6 +1,7 @@
 // One connected component's data: C, the box of W, and the scaling to a unit diagonal.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <span>
 #include <vector>
@@ -27,11 +28,25 @@ struct Box {
 
   Index size() const { return std::ssize(variables); }
 
-  bool is_point() const {
+  bool is_fixed(Index i, Index j) const { return positive(i, j) + negative(i, j) == 0; }
+
+  template <class Condition>
+  bool all_pairs(Condition condition) const {
     for (Index j = 0; j < size(); ++j)
       for (Index i = 0; i < j; ++i)
-        if (positive(i, j) + negative(i, j) != 0) return false;
+        if (!condition(i, j)) return false;
     return true;
+  }
+
+  bool is_point() const {
+    return all_pairs([&](Index i, Index j) { return is_fixed(i, j); });
+  }
+
+  // Whether each entry of W is either fixed or free.
+  bool is_refit() const {
+    return all_pairs([&](Index i, Index j) {
+      return is_fixed(i, j) || std::isinf(std::min(positive(i, j), negative(i, j)));
+    });
   }
 
   // The bound of W_ij where X_ij has this sign.
@@ -66,6 +81,8 @@ struct Columns {
 
   std::vector<std::vector<Coefficient>> coefficients;
   std::vector<double> diagonal;
+  // While Z is not yet feasible, its entry (i, j) is in the box times reach_i reach_j. Then empty.
+  std::vector<double> reach;
 };
 
 }  // namespace jdspg::sweeps

@@ -15,10 +15,13 @@ namespace {
 // tolerances. After a failure, all are this much tighter. A round tolerance would tie with
 // rounded data, and the last bit of C would then decide the path.
 constexpr double tolerance_share = 0.3, cold_tolerance = 0.00937, warm_tolerance = 0.001,
-                 caution = 0.03;
+                 caution = 0.03, growing_tolerance = 1e-12;
 // Over-relaxation starts with the second sweep, and saves up to a third of them. If they are slow,
 // it is raised at this period.
 constexpr double first_relaxation = 1.3, max_relaxation = 1.85;
+// Beyond 1 plus the root of the share of its Schur complement that a column keeps, stretching it
+// could leave Z indefinite.
+constexpr double searching_relaxation = 1.5;
 constexpr int relaxation_period = 6;
 // The gap over `Effort::movement` is 0.01 to 0.1 on well-conditioned problems.
 constexpr double first_gap_per_movement = 0.05;
@@ -61,6 +64,7 @@ void Component::fill(Dual dual) {
 void Component::reset(double tolerance) {
   columns_.coefficients.assign(box.size(), {});
   columns_.diagonal.assign(box.size(), 1);
+  columns_.reach.clear();
   effort_ = {.movement = Measures::unknown};
   measures_.reset();
   sweeps_ = 0;
@@ -76,6 +80,7 @@ void Component::reset(double tolerance) {
 // all of T's correlations equal the largest of those. Entries that cannot move at all make t zero,
 // so a first, hopeful start leaves them out of account.
 void Component::start_cold() {
+  if (box.is_refit() && !box.is_point()) return start_growing();
   const Index n = box.size();
   const std::span<const double> root = box.root;
   std::vector<double> extreme(n, 0);
@@ -108,6 +113,23 @@ void Component::start_cold() {
   reset(cold_tolerance * (careful_ ? caution : 1));
   warm_ = false;
   unchecked_ = careful_;
+}
+
+// Z = I is in the box times zero. The first sweep then borders it with one variable after another,
+// each as far from singular as it can be; later sweeps stretch any that had to be shrunk. This
+// needs no definite C. For a refit to a chordal graph, in the order of `most_linked_first`, the
+// first sweep is the closed form.
+void Component::start_growing() {
+  const Index n = box.size();
+  const View<double> Z = Z_.emplace<Matrix<double>>(padded_matrix<double>(n));
+  for (Index j = 0; j < n; ++j) {
+    std::ranges::fill(Z.column(j), 0);
+    Z(j, j) = 1;
+  }
+  reset(growing_tolerance);
+  columns_.reach.assign(n, 0);
+  careful_ = true;
+  warm_ = unchecked_ = false;
 }
 
 // As `rescaled` in `_start/guess.py`.
@@ -176,16 +198,20 @@ bool Component::check_start() {
 }
 
 Effort Component::sweep_once(double max_work) {
-  if (unchecked_ && !check_start()) return {Effort::End::indefinite};
+  if (unchecked_ && !check_start()) {
+    if (box.is_point()) return {Effort::End::indefinite};
+    start_growing();
+  }
   if (solved_) return {};
-  const Plan plan{tolerance_, relaxation_, max_work, sweeps_ > 0 || warm_};
+  const double relaxation = std::min(relaxation_, is_searching() ? searching_relaxation : 2);
+  const Plan plan{tolerance_, relaxation, max_work, sweeps_ > 0 || warm_};
   return with_slack([&](auto Z) { return sweep(box, Z, columns_, plan); });
 }
 
 // For a linear system, errors that shrink by the factor r a sweep under the relaxation w would
 // shrink fastest under 2 / (1 + sqrt(1 - m)), where m = (r + w - 1)^2 / (r w^2) (Young 1950).
 void Component::adapt_relaxation() {
-  if (sweeps_ == 1 && !careful_) relaxation_ = first_relaxation;
+  if (sweeps_ == 1 && (!careful_ || is_searching())) relaxation_ = first_relaxation;
   if (sweeps_ % relaxation_period || !(rate_ > 0.4 && rate_ < 1)) return;
   const double r = std::sqrt(rate_), w = relaxation_, m = (r + w - 1) * (r + w - 1) / (r * w * w);
   if (r > w - 1) relaxation_ = std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, max_relaxation});
@@ -206,14 +232,19 @@ void Component::advance(double share, double max_work) {
     start_cold();
     effort = sweep_once(max_work);
   }
+  const bool searched = is_searching();
+  if (effort.end == Effort::End::complete &&
+      std::ranges::all_of(columns_.reach, [](double reach) { return reach == 1; }))
+    columns_.reach.clear();
   // A mean over the last few sweeps.
   const double ratio = effort_.movement > 0 ? effort.movement / effort_.movement : 0;
   rate_ =
       sweeps_ < 2 ? (sweeps_ ? ratio : 0.05) : std::pow(rate_, 0.7) * std::pow(ratio + 1e-6, 0.3);
   effort_ = effort;
-  expected_gap_ = gap_per_movement_ * effort.movement;
+  expected_gap_ = searched ? Measures::unknown : gap_per_movement_ * effort.movement;
   ++sweeps_;
   adapt_relaxation();
+  if (searched && sweeps_ == 1 && !is_searching()) return;  // it may be exact
   const double wanted = effort.change * tolerance_share * (careful_ ? caution : 1);
   // The change can be the columns' own error, so the tolerance falls even when that does not.
   tolerance_ = std::max({std::min(wanted, tolerance_ / 3), wanted / 10, tolerance_ / 100});

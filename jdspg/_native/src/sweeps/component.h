@@ -19,6 +19,8 @@ class Component {
   // Starts from an earlier solution's blocks, in the user's units, unless they hold a NaN.
   void start_warm(View<double> W, View<double> precision, double mu);
 
+  // Whether Z has yet to reach the box.
+  bool is_searching() const { return !columns_.reach.empty(); }
   bool is_warm() const { return warm_; }
   // From the next start on: float64, tighter tolerances, and no over-relaxation at first.
   void be_careful() { careful_ = true; }
@@ -46,6 +48,7 @@ class Component {
  private:
   template <class Dual>
   void fill(Dual dual);
+  void start_growing();
   void reset(double tolerance);
   void widen();
   void adapt_relaxation();

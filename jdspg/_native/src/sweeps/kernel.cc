@@ -16,6 +16,8 @@ constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
 constexpr double slow_iterations = 150;
 // After this many measurements in a row that are no better, rounding has the upper hand.
 constexpr int max_fruitless = 6;
+// A feasible point that takes more sweeps than this to find probably does not exist.
+constexpr int max_searching_sweeps = 64;
 // A rate is not judged before this many sweeps.
 constexpr int settling_sweeps = 8;
 
@@ -40,7 +42,9 @@ class Run {
   void operator()() {
     const Measures last = start() ? iterate() : Measures::none();
     const bool measured = std::isfinite(last.divergence);
-    const bool usable = (usable_ && (sweeps_ > 0 || measured)) || restore_warm_start();
+    usable_ &=
+        measured || (sweeps_ > 0 && std::ranges::none_of(components_, &Component::is_searching));
+    const bool usable = usable_ || restore_warm_start();
     if (usable) {
       for_each_component([&](Component& component) {
         if (!measured) component.assemble(precision_);
@@ -78,7 +82,11 @@ class Run {
     }
     components_.resize(groups.size());
     parallel_for(std::ssize(groups), entries_ * 4, [&](Index k) {
-      load(io_, std::move(groups[k]), components_[k].box);
+      Box& box = components_[k].box = load(io_, std::move(groups[k]));
+      if (box.is_refit()) {
+        if (auto order = most_linked_first(box); order != box.variables)
+          box = load(io_, std::move(order));
+      }
       start_from(io_, precision_.mu, components_[k]);
     });
     return true;
@@ -93,6 +101,8 @@ class Run {
         const double gap = found.likely_gap();
         if (last || gap <= aim_) return found;
         fruitless_ = gap < 0.8 * best_gap_ ? 0 : fruitless_ + 1;
+        // Rounding may keep an aim out of reach.
+        if (fruitless_ && gap <= target_) return found;
         best_gap_ = std::min(best_gap_, gap);
         for (Component& component : components_) component.learn();
       }
@@ -132,6 +142,12 @@ class Run {
     for (const Component& component : components_) {
       const double excess = component.expected_gap() / aim_;
       if (excess <= 1) continue;
+      if (std::isinf(component.expected_gap()) && !fruitless_) {
+        // A search for a feasible point has no rate. It may need as long again.
+        if (component.is_searching() && sweeps_ >= max_searching_sweeps) return true;
+        work += sweeps_ * component.effort().work;
+        continue;
+      }
       // Rounding ends all progress at about this movement.
       if (!(component.effort().movement > 1e-28 * component.box.size())) return true;
       const double needed = std::log(excess) / -std::log(std::min(component.rate(), 0.999));

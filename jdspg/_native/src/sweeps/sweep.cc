@@ -1,6 +1,7 @@
 #include "sweep.h"
 
 #include <limits>
+#include <utility>
 
 #include "lasso.h"
 #include "processor.h"
@@ -12,6 +13,9 @@ namespace {
 constexpr Index panel_width = 16;
 // A working set grows by at most this many entries at once, or doubles.
 constexpr Index min_additions = 16, max_enlargements = 12;
+// In search of a feasible Z: the Schur complement that counts as none, the one that a column is
+// shrunk to, and the share that it keeps at each later visit.
+constexpr double least_schur = 1e-9, first_schur = 0.1, kept_share = 0.5;
 // A larger Z leaves a core's own cache, and everything takes half as long again.
 constexpr std::size_t cache_bytes = 2 << 20;
 
@@ -65,6 +69,7 @@ class Sweeper {
       low[i] = static_cast<T>((C + lower) * scale);
       high[i] = static_cast<T>((C + upper) * scale);
     });
+    if (!X_.reach.empty()) shrink_bounds(j);
     // Column j is no regressor of its own.
     low[j] = -(high[j] = std::numeric_limits<T>::infinity());
     recall(width, j);
@@ -74,13 +79,14 @@ class Sweeper {
       predict();
       if (round == max_enlargements || !enlarge(width, j, tolerance)) break;
     }
-    const T schur = lasso_.schur_complement(width);
+    T schur = lasso_.schur_complement(width);
+    if (!X_.reach.empty()) schur = extend_reach(j, schur);
     if (!(schur > 0)) return false;
     remember(j, 1 / schur);
 
     const auto target = target_, move = move_, weighted = weighted_, weight = weight_;
     const T relaxation = static_cast<T>(plan_.relaxation);
-    target[j] = 1;
+    target[j] = column[j] = 1;
 #pragma omp simd
     for (Index i = 0; i < Z_.rows / line * line; ++i) {
       const T old = column[i], further = old + relaxation * (target[i] - old);
@@ -97,6 +103,29 @@ class Sweeper {
       Z_(j, other) = column[other];
     passes_ += 25.0 * n_ + 5000;
     return true;
+  }
+
+  void shrink_bounds(Index j) {
+    if (X_.reach[j] == 0) X_.reach[j] = 1;
+    for (Index i = 0; i < n_; ++i) {
+      const T factor = static_cast<T>(X_.reach[i] * X_.reach[j]);
+      for (T* bound : {&low_[i], &high_[i]}) *bound = factor > 0 ? *bound * factor : 0;
+    }
+  }
+
+  // Scaling a column by r turns its Schur complement s into 1 - r^2 (1 - s). On the first visit,
+  // shrink it if s is not positive. On later ones, spend a share of s on stretching it. Returns the
+  // new s, or zero if there is nothing left to spend.
+  T extend_reach(Index j, T schur) {
+    const bool first = !plan_.look_at_bounds;
+    if (first ? schur > least_schur : X_.reach[j] == 1) return schur;
+    if (!first && schur < least_schur) return 0;
+    const double wanted = first ? first_schur : kept_share * schur;
+    const double reach = std::min(1.0, X_.reach[j] * std::sqrt((1 - wanted) / (1 - schur)));
+    const T r = static_cast<T>(reach / std::exchange(X_.reach[j], reach));
+    for (auto vector : {Z_.column(j), low_, high_, target_, lasso_.beta, lasso_.low, lasso_.high})
+      for (T& entry : vector) entry *= r;
+    return 1 - r * r * (1 - schur);
   }
 
   // An error beyond the smallest eigenvalue of Z, of which 1 / X_jj is a guess, could make it

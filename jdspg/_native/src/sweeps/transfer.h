@@ -117,7 +117,8 @@ Matrix<double> block_of(View<T> matrix, std::span<const std::int32_t> variables,
 
 // After `screen`, which leaves the symmetric part of -C in W.
 template <class T>
-void load(const Buffers<T>& io, std::vector<std::int32_t> variables, Box& box) {
+Box load(const Buffers<T>& io, std::vector<std::int32_t> variables) {
+  Box box;
   box.variables = std::move(variables);
   box.C = block_of(io.W, box.variables, -1);
   box.positive.everywhere = *io.positive.data;
@@ -133,6 +134,20 @@ void load(const Buffers<T>& io, std::vector<std::int32_t> variables, Box& box) {
     box.root.push_back(std::sqrt(io.variance(i)));
     box.scale.push_back(1 / box.root.back());
   }
+  return box;
+}
+
+// The variables by maximum cardinality search on the fixed entries. If those form a chordal graph,
+// each variable's earlier neighbours are then a clique.
+inline std::vector<std::int32_t> most_linked_first(const Box& box) {
+  std::vector<std::int32_t> order, links(box.size(), 0);
+  while (order.size() < links.size()) {
+    const Index j = std::ranges::max_element(links) - links.begin();
+    order.push_back(box.variables[j]);
+    for (Index i = 0; i < box.size(); ++i) links[i] += links[i] >= 0 && box.is_fixed(i, j);
+    links[j] = -1;
+  }
+  return order;
 }
 
 template <class T>
