@@ -1,5 +1,6 @@
 """Seeded problems that range over rank, conditioning, units, rho and constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ SIZES = (4, 12, 30)
 FORMS = ("none", "none", "none", "zeros", "zeros", "dense", "sparse", "entries")
 KINDS = ("spectrum", "chain", "factors", "pairwise")
 FAMILIES = ("lasso", "toeplitz", "banded", "coloured", "refit", "completion", "row sums", "rows")
-# The sizes of the families' problems, and the share of each.
-FAMILY_SIZES = {30: 0.6, 100: 0.32, 300: 0.08}
+# The sizes of the families' problems, on both sides of those where other code runs; and the shares.
+FAMILY_SIZES = {24: 0.15, 25: 0.15, 31: 0.15, 32: 0.15, 64: 0.1, 65: 0.1, 100: 0.08}
+FAMILY_SIZES |= {150: 0.04, 151: 0.04, 300: 0.04}
+HELD = ("unit diagonal", "trace", "cut", "rows")
+SINGULAR = ("Laplacian", "null vector", "minor", "zero variance")
 
 
 class Problem(NamedTuple):
@@ -53,8 +57,8 @@ class Problem(NamedTuple):
         }
         return self._replace(**held, dtype=dtype)
 
-    def solve(self, **options: object) -> jdspg.Solution:
-        # The others all take one form, so as to share their compilations.
+    def solve(self, solver: Callable = jdspg.solve, **options: object) -> jdspg.Solution:
+        # The others all take one form, so that traced calls share their compilations.
         plain, costs = (
             self.is_plain,
             (self.rho, self.rho if self.negative is None else self.negative),
@@ -66,7 +70,7 @@ class Problem(NamedTuple):
             constraints = jdspg.Constraints.entries(i, j, self.b / self.A[k, i, j])
         elif self.A is not None:
             constraints = jdspg.Constraints.dense(self.A, self.b)
-        return jdspg.solve(
+        return solver(
             self.C.astype(self.dtype),
             self.rho if plain else rho,
             mu=self.mu,
@@ -195,3 +199,35 @@ def draw_from_family(seed: int) -> tuple[stiff.Problem, float, str]:
         zeros = np.triu(rng.random((n, n)) < rng.random(), 1)
         problem = stiff.Problem(C, rho, zeros | zeros.T if rng.random() < 0.5 else None)
     return problem, margin, f"n {n}, {label}, rho {rho:.1e}, {family}"
+
+
+def draw_held(seed: int, largest: float) -> tuple[stiff.Problem, str]:
+    """A solvable problem whose constraints hold C X at up to `largest` times mu."""
+    rng = np.random.default_rng(seed)
+    n, family, ratio = rng.choice([5, 12, 30, 50]), rng.choice(HELD), largest ** rng.random()
+    C, label = correlation(rng, n, KINDS[:3])
+    rho = ratio * 10 ** rng.uniform(-6, -0.5) * (rng.random() < 0.7 or family == "rows")
+    if family == "cut":
+        problem = stiff.cut(n, rng.uniform(0.1, 0.6), ratio, rho, seed)
+    elif family == "rows":
+        rho = max(rho, 1e-3 * ratio)  # these rows do not bound X
+        problem = stiff.random_rows(n, 2 * n, rho, seed)._replace(C=ratio * C)
+    else:
+        problem = stiff.fixed_diagonal(ratio * C, rho, family == "trace")
+    return problem, f"n {n}, {label}, ratio {ratio:.0e}, rho {rho:.1e}, {family}"
+
+
+def draw_singular(seed: int) -> tuple[stiff.Problem, str]:
+    """Constraints that some semidefinite X satisfies, but no definite one."""
+    rng = np.random.default_rng(seed)
+    n, family = rng.choice([4, 12, 30, 64]), rng.choice(SINGULAR)
+    (C, label), rho = correlation(rng, n, KINDS[:3]), 10 ** rng.uniform(-3, -0.5)
+    problem = stiff.row_sums(C, jdspg.Signed(np.inf, rho) if family == "Laplacian" else rho, 0.0)
+    if family == "null vector":
+        vector = rng.choice([-2.0, -1, 1, 2], n)
+        problem = problem._replace(rows=problem.rows._replace(values=vector[problem.rows.j]))
+    elif family != "Laplacian":
+        b = np.array([1.0, 4, 2] if family == "minor" else [0.0, 1, 0])
+        i, j = np.array([0, 1, 0]), np.array([0, 1, 1])
+        problem = problem._replace(rows=stiff.Triplets(np.arange(3), i, j, np.ones(3), b))
+    return problem, f"n {n}, {label}, rho {rho:.1e}, {family}"

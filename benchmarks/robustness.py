@@ -3,6 +3,7 @@
 import argparse
 import collections
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,15 +13,17 @@ from sklearn.covariance import graphical_lasso
 
 import jdspg
 
-from . import judge, timing
-from .random_problems import Problem, draw, draw_from_family
+from . import judge, stiff, timing
+from .random_problems import Problem, draw, draw_from_family, draw_held, draw_singular
 
 # CVXPY resolves an eigenvalue margin to about this. Below it, a problem counts as having none.
 MARGIN = {np.float64: 1e-7, np.float32: 1e-5}
 # The default tolerance, and as much again for the rounding of these checks.
 TOL = {np.float64: 2e-8, np.float32: 2e-5}
-# Of each so many seeds, one is in float32, and one is from the ill-conditioned families.
-FLOAT32_PERIOD, FAMILY_PERIOD = 4, 3
+# Of each so many seeds, one is in float32. Of as many general problems, one is traced.
+FLOAT32_PERIOD, TRACED_PERIOD = 4, 5
+# The largest max |C| / mu that each dtype is meant to certify.
+LARGEST_RATIO = {np.float64: 1e6, np.float32: 1e3}
 
 
 def certified(problem: Problem, solution: jdspg.Solution) -> bool:
@@ -84,10 +87,10 @@ class Result(NamedTuple):
     label: str
 
 
-def general(seed: int, dtype: type, peer: collections.Counter) -> Result:
+def general(seed: int, dtype: type, peer: collections.Counter, solver: Callable) -> Result:
     exact = draw(seed)
     problem = exact.rounded(dtype)
-    solution = problem.solve()
+    solution = problem.solve(solver)
     proved = bool(solution.converged) and certified(problem, solution)
     plain = problem.is_plain and not problem.penalize_diagonal
     if plain and proved and dtype is np.float64:
@@ -96,15 +99,30 @@ def general(seed: int, dtype: type, peer: collections.Counter) -> Result:
     return Result(kind, proved, solution, problem.label)
 
 
-def from_family(seed: int, dtype: type) -> Result:
-    problem, margin, label = draw_from_family(seed)
+def judged(problem: stiff.Problem, dtype: type, truth: str, label: str) -> Result:
     problem = problem.rounded(dtype)
     solution = problem.solve()
     proved = bool(solution.converged) and problem.gap(solution) <= TOL[dtype]
     proved = proved and problem.violation(solution.precision) <= 5 * TOL[dtype]
-    return Result(
-        "solvable" if proved or margin > MARGIN[dtype] else "unbounded", proved, solution, label
-    )
+    return Result("solvable" if proved and truth == "unbounded" else truth, proved, solution, label)
+
+
+def check(seed: int, dtype: type, peer: collections.Counter) -> tuple[str, Result]:
+    """The family that this seed falls to, and its result."""
+    place = seed % 21
+    if place < 6:
+        problem, margin, label = draw_from_family(seed)
+        truth = "solvable" if margin > MARGIN[dtype] else "unbounded"
+        return "ill-conditioned", judged(problem, dtype, truth, label)
+    if place < 8:
+        problem, label = draw_held(seed, LARGEST_RATIO[dtype])
+        return "small mu", judged(problem, dtype, "solvable", label)
+    if place < 9:
+        problem, label = draw_singular(seed)
+        return "singular only", judged(problem, dtype, "infeasible", label)
+    if seed % TRACED_PERIOD:
+        return "general", general(seed, dtype, peer, jdspg.solve)
+    return "general, under `jit`", general(seed, dtype, peer, jax.jit(jdspg.solve))
 
 
 def main() -> None:
@@ -119,16 +137,17 @@ def main() -> None:
     iterations, peer = collections.defaultdict(list), collections.Counter()
     for seed in range(options.seed, options.seed + options.count):
         dtype = np.float64 if seed % FLOAT32_PERIOD else np.float32
-        result = general(seed, dtype, peer) if seed % FAMILY_PERIOD else from_family(seed, dtype)
-        status, key = jdspg.Status(int(result.solution.status)).name, (dtype.__name__, result.truth)
+        family, result = check(seed, dtype, peer)
+        status, key = jdspg.Status(int(result.solution.status)).name, (family, result.truth)
         status = status if result.proved else status.replace("CONVERGED", "FALSELY CONVERGED")
         table[key][status] += 1
         iterations[key].append(spent := int(result.solution.iterations))
         if status != {"solvable": "CONVERGED"}.get(result.truth, result.truth.upper()):
-            print(f"seed {seed} ({result.label}): {' '.join(key)}, {status} at {spent}", flush=True)
+            what = f"{dtype.__name__}, {family}, {result.truth}"
+            print(f"seed {seed} ({result.label}): {what}, {status} at {spent}", flush=True)
 
-    timing.header(["dtype", "truth", "problems", "statuses", "median iterations", "most"])
-    for key, counts in sorted(table.items(), reverse=True):
+    timing.header(["family", "truth", "problems", "statuses", "median iterations", "most"])
+    for key, counts in sorted(table.items()):
         statuses = ", ".join(f"{count} `{status}`" for status, count in counts.most_common())
         spent = iterations[key]
         timing.row(*key, counts.total(), statuses, f"{np.median(spent):.0f}", max(spent))

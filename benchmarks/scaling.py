@@ -41,14 +41,19 @@ def _invert(Z: np.ndarray) -> None:
     lapack.dpotri(lapack.dpotrf(Z, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1)
 
 
-def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> tuple[Callable, ...]:
-    """Our solver and scikit-learn's as functions of the tolerance, and the judge of both."""
+def correlations(count: int, n: int) -> np.ndarray:
+    """Each of 2 n samples, from a random graph with four edges for each variable."""
     rng = np.random.default_rng(0)
     draws = (
-        datasets.sample(datasets.random_precision(n, 0.2, seed=rng), 2 * n, seed=rng)
+        datasets.sample(datasets.random_precision(n, 4 / n, seed=rng), 2 * n, seed=rng)
         for _ in range(count)
     )
-    batch = np.stack([jdspg.covariance(samples, standardize=True) for samples in draws])
+    return np.stack([jdspg.covariance(samples, standardize=True) for samples in draws])
+
+
+def small_batch(count: int = 1000, n: int = 20, rho: float = 0.1) -> tuple[Callable, ...]:
+    """Our solver and scikit-learn's as functions of the tolerance, and the judge of both."""
+    batch = correlations(count, n)
     solve = jax.vmap(
         lambda C, tol: jdspg.solve(C, rho, penalize_diagonal=False, tol=tol), (0, None)
     )

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -31,7 +32,7 @@ class Triplets(NamedTuple):
 
 class Problem(NamedTuple):
     C: np.ndarray
-    rho: float = 0.0
+    rho: float | jdspg.Signed = 0.0
     zeros: np.ndarray | None = None
     rows: Triplets | None = None
 
@@ -40,14 +41,19 @@ class Problem(NamedTuple):
         rows = self.rows and self.rows._replace(
             values=dtype(self.rows.values), b=dtype(self.rows.b)
         )
-        return Problem(dtype(self.C), float(dtype(self.rho)), self.zeros, rows)
+        return Problem(
+            dtype(self.C),
+            jax.tree.map(lambda cost: np.float64(dtype(cost)), self.rho),
+            self.zeros,
+            rows,
+        )
 
-    def solve(self, **options: object) -> jdspg.Solution:
+    def solve(self, solver: Callable = jdspg.solve, **options: object) -> jdspg.Solution:
         given = {
             "zeros": self.zeros,
             "constraints": self.rows and jdspg.Constraints.sparse(*self.rows),
         }
-        return jdspg.solve(self.C, self.rho, **{**given, **options})
+        return solver(self.C, self.rho, **{**given, **options})
 
     def gap(self, solution: jdspg.Solution) -> float:
         """Its size, for each variable."""
@@ -103,6 +109,15 @@ def refit(C: np.ndarray, band: int) -> Problem:
     return Problem(C, zeros=distance(len(C)) > band)
 
 
+def graph(kind: str, n: int) -> np.ndarray:
+    """A band of three, a square grid, or four random neighbours on average; with the diagonal."""
+    if kind == "grid":
+        row, column = np.divmod(np.arange(n), int(n**0.5))
+        return abs(row[:, None] - row[None, :]) + abs(column[:, None] - column[None, :]) <= 1
+    edges = np.triu(np.random.default_rng(0).random((n, n)) < 4 / n)
+    return distance(n) <= 3 if kind == "band" else edges | edges.T | (distance(n) == 0)
+
+
 def completion(n: int, r: float, known: int, seed: int = 1) -> Problem:
     """Of r^|i - j|, from its diagonal and `known` other entries."""
     chosen = np.random.default_rng(seed).choice(n * (n - 1) // 2, known, replace=False)
@@ -132,6 +147,12 @@ def fixed_diagonal(C: np.ndarray, rho: float = 0.0, together: bool = False) -> P
     return Problem(C, rho, rows=Triplets(k, i, i, np.ones(len(C)), b))
 
 
+def cut(n: int, density: float, weight: float, rho: float = 0.0, seed: int = 0) -> Problem:
+    """The relaxation of the largest cut in a random graph."""
+    edges = np.triu(np.random.default_rng(seed).random((n, n)) < density, 1)
+    return fixed_diagonal(weight * (edges | edges.T), rho)
+
+
 def small(kind: str, n: int) -> Problem:
     C = autoregressive(n, 0.6, 3 * n)
     return toeplitz(C, 0.1) if kind == "ties" else fixed_diagonal(C, 0.1, kind == "trace")
@@ -152,4 +173,7 @@ SUITE: dict[str, Callable[[], Problem]] = {
     "completion": lambda: completion(100, 0.999, 900),
     "row-sums": lambda: row_sums(autoregressive(100, 0.99, 200), 0.01, 0.01),
     "random-rows": lambda: random_rows(200, 5000, 0.05),
+    "large-units": lambda: fixed_diagonal(1e5 * autoregressive(60, 0.9, 100)),
+    "large-units-penalised": lambda: fixed_diagonal(1e5 * autoregressive(60, 0.9, 100), 0.1),
+    "cut": lambda: cut(60, 0.2, 1e4),
 }

@@ -23,16 +23,17 @@ def solve(data: Data, settings: Settings) -> Solution:
 
 @routed
 def _solve(route: Route, data: Data, settings: Settings) -> Solution:
-    def after_sweeps(data: Data, settings: Settings, swept: sweeps.Swept) -> Solution:
-        sweeps.replay(data, settings, swept)
-        found, start = swept.solution, WarmStart.of(swept.solution, swept.usable)
-        unfinished = functools.partial(_go_on, route, data, settings, start, found)
-        return xp.cond(found.status == RUNNING, unfinished, lambda: found)
+    if not (route.native and sweeps.cover(data, settings)):
+        return route.one_at_a_time(functools.partial(_go_on, route))(data, settings, settings.init)
 
-    if route.native and sweeps.cover(data, settings):
-        swept = sweeps.run(data, settings)
-        return route.one_at_a_time(after_sweeps)(data, settings._replace(init=None), swept)
-    return route.one_at_a_time(functools.partial(_go_on, route))(data, settings, settings.init)
+    def after_sweeps(swept: Solution, usable: Any, data: Data, settings: Settings) -> Solution:
+        return _go_on(route, data, settings, WarmStart.of(swept, usable), swept)
+
+    swept, usable, history = sweeps.run(data, settings)
+    settings = settings._replace(init=None)
+    if settings.callback is not None and route.traced:
+        route.one_at_a_time(sweeps.replay)(data, settings, history, swept.iterations)
+    return route.where_needed(after_sweeps)(swept.status == RUNNING, swept, usable, data, settings)
 
 
 class _Round(NamedTuple):

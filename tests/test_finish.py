@@ -139,7 +139,7 @@ def test_an_unfinished_solve_shows_no_false_bound():
 
 
 def test_it_can_be_left_out():
-    problem = stiff.refit(stiff.autoregressive(N, 0.99, 5), 3)
+    problem = TOEPLITZ
     steps = problem.solve().iterations
     without = problem.solve(method=jdspg.Tuned(finish=False), max_iter=steps + 100)
     assert without.status == Status.MAX_ITER

@@ -160,13 +160,21 @@ def sparse_rows(kind, n, rows):
 def row_operations(kind, rows, Z, V):
     n = len(Z)
     A = sparse_rows(kind, n, rows)
-    layout, m = A.layout, len(rows.b)
+    layout = A.layout
     image = A.apply(layout.pack(V))
     entries = restricted.Entries(*(jnp.int32(index) for index in rows[:3]), rows.values)
-    factor = restricted.factor(layout, layout.pack(Z), entries, jnp.int32(20), m, 1e-3)
+    factor = restricted.factor(layout, layout.pack(Z), entries, abs(image), jnp.int32(20), 1e-3)
+    B = restricted.Coupling(entries.i % 7, entries.j % 20, entries.value)
+    schur = restricted.complement(layout, factor, B, jnp.ones(7), jnp.int32(7), 1e-3)
     # Multipliers of dependent rows are not unique, but their adjoint is.
     projected = A.adjoint(gram.solver(A)(image, 1e-10))
-    return image, projected, restricted.solve(layout, factor, image), factor.definite
+    return (
+        image,
+        projected,
+        restricted.solve(layout, factor, image),
+        restricted.solve(layout, schur, image[:7]),
+        factor.definite,
+    )
 
 
 def star(n):

@@ -26,30 +26,52 @@ def _vast(problem: Problem) -> float:
     return max(problem.resolution**-0.5, 1e5)
 
 
-def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+def _bounds(problem: Problem, y: Array, Z: Array, K: Array) -> tuple[Array, Array]:
     """Lower bounds on Tr X / problem.size and on Tr X / lambda_min(X), for every feasible X.
 
-    Such an X gains nothing where the box is endless, so with K the norm of the rest of C + W,
-    lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
+    Z is semidefinite, and within K in norm of U - A'y, for a U along which the box is endless. Such
+    an X gains nothing from U, so lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
     """
-    layout, (y, W) = problem.layout, iterate.point
-    bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
-    K = xp.sqrt(layout.dot(bounded, bounded)) + problem.resolution * xp.sum(abs(y))
+    K = K + problem.resolution * xp.sum(abs(y))
     gain, rounding = xp.sum(problem.b * y), 8 * problem.resolution * xp.sum(abs(problem.b * y))
     loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
-    trace = xp.sum(layout.diag(dual.slack_matrix(problem, iterate.point)))
-    return (gain - rounding) / (K * problem.size), trace / (K + loss)
+    return (gain - rounding) / (K * problem.size), xp.sum(problem.layout.diag(Z)) / (K + loss)
+
+
+def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """Those of a feasible dual point."""
+    y, W = iterate.point
+    bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
+    K = xp.sqrt(problem.layout.dot(bounded, bounded))
+    return _bounds(problem, y, dual.slack_matrix(problem, iterate.point), K)
+
+
+def singularity(problem: Problem, move: Point) -> Array:
+    """The second bound, from a move of the dual point. It costs an eigenvalue.
+
+    Where X can only be singular, the point runs away, but rounding stops it at about 1e8 times C. A
+    move leaves out the part that stays behind, and proves far more.
+    """
+    layout, ray = problem.layout, Point(move.y, problem.penalty.recession().project(move.W))
+    G, identity = dual.linear_part(problem, ray), layout.from_diagonal(xp.ones_like(problem.scale))
+    K = xp.maximum(-layout.smallest_eigenvalue(G, identity), 0)
+    K += problem.n * problem.eps * layout.largest(abs(G))
+    return _bounds(problem, move.y, G, K)[1]
 
 
 def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
-    """Whether y shows that every X with A(X) = b is vast beside b, or singular.
-
-    Once `stalled`, the evidence of singularity can grow no further, and less of it is asked for.
-    """
+    """Whether y shows that every X with A(X) = b is vast beside b, or singular."""
     if problem.rows is None:
         return np.False_
     size, condition = _growth(problem, iterate)
-    return (size > _vast(problem)) | (condition > xp.where(stalled, _vast(problem), 1 / SINGULAR))
+    # The rounding of float32 coefficients caps the evidence, however large y grows.
+    stalled = stalled | (xp.sum(abs(iterate.point.y)) > 1 / SINGULAR)
+    return (size > _vast(problem)) | is_singular(problem, condition, stalled)
+
+
+def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
+    """Once `stalled`, the evidence can grow no further, and less of it is asked for."""
+    return condition > xp.where(stalled, _vast(problem), 1 / SINGULAR)
 
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:

@@ -8,7 +8,7 @@ from .._problem.dual import Iterate
 from .._problem.scaled import Point, Problem, to_user_point, to_user_precision
 from .._runtime import xp
 from .._runtime.xp import Array
-from .._solution import Progress, Solution, Status, has_matrix
+from .._solution import RUNNING, Progress, Solution, Status, has_matrix
 from .gap import Certificate
 
 
@@ -55,7 +55,7 @@ def solution(
 
     # X can be finite in the stages' units and overflow in the user's.
     held = diagonal(precision).astype(problem.user_dtype).astype(precision.dtype)
-    lost = ~xp.isfinite(problem.layout.sum(xp.log(held))) & has_matrix(status)
+    lost = ~xp.isfinite(problem.layout.sum(xp.log(held))) & has_matrix(status) & (status > RUNNING)
     status = xp.where(lost, Status.INVALID_INPUT.value, status)
 
     def shown(value: Array) -> Array:

@@ -12,6 +12,7 @@ semidefinite system
     B'(X (B u) X) = B'(dmu X - X known X) + mu (db - dA(X), 0).
 
 Its matrix is the Hessian of g on the free variables, so the solver's preconditioner applies.
+Without constraints, `sparse.py` finds dX directly.
 """
 
 from typing import Any
@@ -27,10 +28,9 @@ from .._constraints import algebra
 from .._linalg import dense
 from .._linalg.routines import matmul
 from .._problem.data import Data
-from .._problem.penalty import Penalty
 from .._settings import Settings
 from .._solution import Solution, has_matrix
-from . import system
+from . import demand, sparse, system
 
 
 @jax.custom_jvp
@@ -41,32 +41,47 @@ def solve(data: Data, settings: Settings) -> Solution:
 @solve.defjvp
 def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     (data, settings), (change, _) = primals, tangents
-    solution = solve(data, settings._replace(aim=settings.derivative_aim))
+    # The linear solve needs the right support, and so a tighter solve; the objective does not.
+    is_linear_solve_used, witness = demand.ask()
+    aim = jnp.where(is_linear_solve_used, settings.derivative_aim, settings.aim)
+    solution = solve(data, settings._replace(aim=aim))
 
     # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
     # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.
-    solved = has_matrix(solution.status)
-    X, _ = dense.identity_if_nan(solution.precision)
+    solved, given = has_matrix(solution.status), data
+    X = jnp.where(solved, solution.precision, jnp.eye(data.n, dtype=data.C.dtype))
     y, data, change = _zero_unless(solved, (solution.y, data, change))
     data = data._replace(mu=jnp.where(solved, data.mu, 1))
-    penalty, moved = jax.jvp(
-        lambda given: data._replace(penalty=given).full_penalty(),
-        (data.penalty,),
-        (change.penalty,),
-    )
-    change = change._replace(C=dense.symmetrize(change.C), penalty=moved)
+    slope = data.penalty.slope_change(change.penalty, X, data.penalize_diagonal)
+    # An entry with no penalty can move even if it is zero now.
+    penalty = data.full_penalty()
+    support = ((X != 0) | penalty.absent) & witness
 
-    pull = push = None
-    if data.constraints is not None:
+    # The envelope theorem: at a saddle point, only the explicit dependence on the data counts.
+    value = jnp.sum((change.C + slope) * X) - change.mu * dense.logdet(X)
+    if data.constraints is None:
+        refit = None
+        if data.zeros is not None or data.penalty.varies:
+            refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(data.n, dtype=bool))
+        fixed = given.C, solution.W, X, data.mu, support, solved, solution.converged, refit
+        at = sparse.Optimum(*fixed, settings.tol, settings.derivative)
+        held = sparse.change(change.C + slope, X, data.mu, at, settings.method.pure_xla)
+        dX, dy = held + change.mu / data.mu * X, jnp.zeros_like(y)
+        dW = dense.symmetrize(
+            jnp.where(support, slope, sparse.slack_change(held, X, data.mu) - change.C)
+        )
+    else:
         push, pull = jax.jvp(
             lambda c: (c.b - algebra.apply(c, X), algebra.adjoint(c, y, len(X))),
             (data.constraints,),
             (change.constraints,),
         )[1]
-    # The envelope theorem: at a saddle point, only the explicit dependence on the data counts.
-    value = jnp.sum(change.C * X + moved.terms(X)) - change.mu * dense.logdet(X)
-    value = value if push is None else value + jnp.sum(y * push)
-    dX, dy, dW = _move(data, penalty, change, X, push, pull, settings)
+        value += jnp.sum(y * push)
+        # So can one that a constraint fixes.
+        if (entries := algebra.fixed_entries(data.constraints, data.n)) is not None:
+            support |= entries[0] & ~penalty.known_zero
+        direct, slope = dense.symmetrize(change.C) - pull, dense.symmetrize(slope)
+        dX, dy, dW = _move(data, settings, X, support, direct, slope, change.mu, push)
 
     dX, dy, dW, value = _zero_unless(solved, (dX, dy, dW, value))
     zero = jnp.zeros_like(value)
@@ -83,22 +98,19 @@ def _zero_unless(keep: Array, tree: Any) -> Any:
 
 def _move(
     data: Data,
-    penalty: Penalty,
-    change: Data,
-    X: Array,
-    push: Array | None,
-    pull: Array | None,
     settings: Settings,
+    X: Array,
+    support: Array,
+    direct: Array,
+    slope: Array,
+    dmu: Array,
+    push: Array,
 ) -> tuple[Array, Array, Array]:
-    """dX, dy and dW, given push = db - dA(X) and pull = dA'y."""
-    n, constraints = len(X), data.constraints
-    # An entry with no penalty, or one that a constraint fixes, can move even if it is zero now.
-    support = (X != 0) | penalty.absent
-    if constraints is not None and (fixed := algebra.fixed_entries(constraints, n)) is not None:
-        support |= fixed[0] & ~penalty.known_zero
+    """dX, dy and dW, given direct = dC - dA'y, the change in the slope, and push = db - dA(X)."""
+    constraints: Any = data.constraints
 
     def adjoint(y: Array) -> Array:
-        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, n)
+        return algebra.adjoint(constraints, y, len(X))
 
     def expand(u: tuple[Array, Array]) -> Array:
         """B u."""
@@ -107,24 +119,15 @@ def _move(
     def reduce(M: Array) -> tuple[Array, Array]:
         """B'M."""
         inside, outside = jnp.where(support, M, 0), jnp.where(support, 0, M)
-        return (X[0, :0] if constraints is None else -algebra.apply(constraints, inside)), outside
+        return -algebra.apply(constraints, inside), outside
 
     def sandwich(M: Array) -> Array:
         return dense.symmetrize(matmul(X, matmul(M, X)))
 
-    direct = change.C if pull is None else change.C - pull
-    known = jnp.where(support, direct + change.penalty.slope(X), 0)
-    base = change.mu * X - sandwich(known)
+    base = dmu * X - sandwich(jnp.where(support, direct + slope, 0))
     right = reduce(base)
-    if push is not None:
-        right = right[0] + data.mu * push, right[1]
-
-    refit = None
-    if data.zeros is not None or data.penalty.varies:
-        refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(n, dtype=bool))
-    fixed_parts = lax.stop_gradient(
-        (X, support, constraints, refit, settings.tol, settings.derivative)
-    )
+    right = right[0] + data.mu * push, right[1]
+    fixed_parts = lax.stop_gradient((X, support, constraints, settings.tol, settings.derivative))
 
     def invert(_: Any, r: Array) -> Array:
         u = system.solve(unflatten(r), *fixed_parts, pure_xla=settings.method.pure_xla)
@@ -140,5 +143,5 @@ def _move(
     )
     dy, V = unflatten(solution)
     dX = jnp.where(support, base - sandwich(expand((dy, V))), 0) / data.mu
-    dW = jnp.where(support, change.penalty.slope(X), dense.symmetrize(V) - direct + adjoint(dy))
+    dW = jnp.where(support, slope, dense.symmetrize(V) - direct + adjoint(dy))
     return dX, dy, dW

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._constraints.public import Constraints
 from .._linalg import dense, krylov, make_layout
+from .._linalg.layout import Layout
 from .._options import Derivative, DerivativeReport
 from .._problem import widening
 from .._problem.hessian import Hessian
@@ -28,11 +29,60 @@ MAX_COARSE_INFLATION, COARSE_RESIDUAL = 100.0, 1e-6
 REFIT_INFLATION = 10.0
 
 
+def tolerances(forward_tol: Array, options: Derivative, dtype: Any) -> tuple[Array, Array]:
+    """The relative residual to aim at, and the one that must be reached."""
+    if options.tol is not None:
+        return (jnp.asarray(options.tol, forward_tol.dtype),) * 2
+    eps = float(jnp.finfo(dtype).eps)
+    aim = jnp.maximum(forward_tol**TOL_EXPONENT, 100 * eps)
+    return aim, jnp.maximum(aim, 4 * eps**0.5)
+
+
+def report(callback: Callable, dtype: Any, residual: Array, iterations: Array, tol: Array) -> None:
+    figures = residual.astype(dtype), tol.astype(dtype)
+    relay.send(callback, DerivativeReport(residual <= tol, iterations, *figures))
+
+
+def scaled_hessian(layout: Layout, X: Array, support: Array) -> tuple[Hessian, Array]:
+    """With a unit diagonal, so that nothing underflows; and the units, sqrt(X_ii X_jj)."""
+    root = layout.outer(jnp.sqrt(dense.diagonal(X)))
+    unit, free = layout.pack(X) / root, layout.pack(support.astype(X.dtype)) == 0
+    return Hessian(layout, unit, layout.invert(unit)[1], free, 0.0, None), root
+
+
+def iterate(
+    hessian: Hessian,
+    right: Point,
+    refit: Array | None,
+    forward_tol: Array,
+    options: Derivative,
+    done: Array,
+    user_dtype: Any,
+) -> tuple[Point, Array, Array]:
+    """The solution, or NaN if the residual stays too large; that; and the steps, with `done`."""
+    layout, (aim, tol) = hessian.layout, tolerances(forward_tol, options, user_dtype)
+    if options.tol is None and layout.n < SMALL_PROBLEM:
+        aim = jnp.minimum(aim, float(jnp.finfo(user_dtype).eps) ** SMALL_PROBLEM_EXPONENT)
+    size = jnp.maximum(jnp.max(abs(right.y), initial=0), layout.largest(abs(right.W)))
+    right = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), right)
+    inflation = jnp.mean(layout.diag(hessian.Z))
+    coarse = layout.native & (inflation < MAX_COARSE_INFLATION)
+    stiff = None if refit is None else refit & (inflation > REFIT_INFLATION)
+    u, residual, steps = _restarted_cg(
+        hessian, _preconditioner(hessian, stiff), right, aim, options.max_iter - done, coarse
+    )
+    residual = jnp.where(jnp.isfinite(size), residual, jnp.nan)
+    size = jnp.where(residual <= tol, size, jnp.nan)
+    return jax.tree.map(lambda v: v * size, u), residual, done + steps
+
+
 @routed
 def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
+    """With constraints: u = (dy, V)."""
+
     def one(right: Any, X: Array, support: Array, constraints: Any, *rest: Any) -> Any:
         operands: Any = right, X, support, constraints, *rest
-        if constraints is None or not widening.applies(route, len(X), X.dtype, constraints):
+        if not widening.applies(route, len(X), X.dtype, constraints):
             return _solve(route, X.dtype, *operands)
         return widening.narrow(_solve(route, X.dtype, *widening.widen(operands)))
 
@@ -45,50 +95,22 @@ def _solve(
     right: tuple[Array, Array],
     X: Array,
     support: Array,
-    constraints: Constraints | None,
-    refit: Array | None,
+    constraints: Constraints,
     forward_tol: Array,
     options: Derivative,
 ) -> tuple[Array, Array]:
-    """The solution u = (dy, V), or NaN if the residual stays above the tolerance."""
-    n, eps = len(X), float(jnp.finfo(user_dtype).eps)
-    layout = make_layout(route, n, X.dtype)
-    if constraints is None:
-        # Between the blocks of X the system falls apart, and no derivative reads its solution.
-        layout = layout.split(support)
-    # Work with a unit diagonal, unit rows and a unit right-hand side, so that nothing underflows.
-    root = layout.outer(jnp.sqrt(dense.diagonal(X)))
-    unit, free = layout.pack(X) / root, layout.pack(support.astype(X.dtype)) == 0
-    rows, row_scale = None, jnp.ones_like(right[0])
-    if constraints is not None:
-        rows = Rows.of(constraints, layout, jnp.where(free, 0, root), eps)
-        rows = rows.with_terms().sharpened().normalized()
-        row_scale = rows.scale
-    r = Point(right[0] * row_scale, jnp.where(free, layout.pack(right[1]) / root, 0))
-    size = jnp.maximum(jnp.max(abs(r.y), initial=0), layout.largest(abs(r.W)))
-    r = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), r)
-
-    hessian = Hessian(layout, unit, layout.invert(unit)[1], free, 0.0, rows)
-    inflation = jnp.mean(layout.diag(hessian.Z))
-    if options.tol is None:
-        aim = jnp.maximum(forward_tol**TOL_EXPONENT, 100 * eps)
-        tol = jnp.maximum(aim, 4 * eps**0.5)
-        if n < SMALL_PROBLEM:
-            aim = jnp.minimum(aim, eps**SMALL_PROBLEM_EXPONENT)
-    else:
-        aim = tol = jnp.asarray(options.tol, X.dtype)
-    coarse = layout.native & (inflation < MAX_COARSE_INFLATION)
-    stiff = None if refit is None else refit & (inflation > REFIT_INFLATION)
-    u, residual, iterations = _restarted_cg(
-        hessian, _preconditioner(hessian, stiff), r, aim, options.max_iter, coarse
+    layout, eps = make_layout(route, len(X), X.dtype), float(jnp.finfo(user_dtype).eps)
+    hessian, root = scaled_hessian(layout, X, support)
+    rows = Rows.of(constraints, layout, jnp.where(hessian.free, 0, root), eps)
+    rows = rows.with_terms().sharpened().normalized()
+    r = Point(right[0] * rows.scale, jnp.where(hessian.free, layout.pack(right[1]) / root, 0))
+    u, residual, steps = iterate(
+        hessian._replace(rows=rows), r, None, forward_tol, options, jnp.int32(0), user_dtype
     )
-
-    converged = (residual <= tol) & jnp.isfinite(size)
     if options.callback is not None:
-        figures = residual.astype(user_dtype), tol.astype(user_dtype)
-        relay.send(options.callback, DerivativeReport(converged, iterations, *figures))
-    size = jnp.where(converged, size, jnp.nan)
-    return u.y * row_scale * size, layout.unpack(u.W / root * size)
+        tol = tolerances(forward_tol, options, user_dtype)[1]
+        report(options.callback, user_dtype, residual, steps, tol)
+    return u.y * rows.scale, layout.unpack(u.W / root)
 
 
 def _preconditioner(hessian: Hessian, stiff: Array | None) -> Callable[[Point], Point]:
@@ -125,7 +147,7 @@ def _restarted_cg(
     precondition: Callable[[Point], Point],
     right: Point,
     aim: Array,
-    max_iter: int,
+    max_iter: Array,
     coarse: Array,
 ) -> tuple[Point, Array, Array]:
     """The solution, its relative residual and the iterations.

@@ -13,7 +13,7 @@ from .._tables import labels
 
 MAX_NAMED_VARIABLES = 10
 # The `Problem.weight` that can be relied on, in float64 and in float32.
-MAX_WEIGHT = {False: 1e6, True: 1e2}
+MAX_WEIGHT = {False: 1e6, True: 1e3}
 
 
 def explain(solution: Solution, data: Data, settings: Settings, names: labels.Labels) -> str:
@@ -31,9 +31,9 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
     elif status == Status.STALLED and (weight := _weight(data)) > MAX_WEIGHT[single]:
         factor = 10 ** np.ceil(np.log10(weight / MAX_WEIGHT[single]))
         advice = (
-            f"{reached}. The constraints hold C X at about {weight:.0e} times mu, too much to prove "
-            f"in {solution.precision.dtype}. Raise mu to {float(data.mu) * factor:.3g}, or divide C "
-            f"and rho by {factor:.0e}" + (f"; or {float64}." if single else ".")
+            f"{reached}. The constraints hold C X at about {weight:.0e} times mu, too much for a "
+            f"proof in {solution.precision.dtype}. Raise mu to {float(data.mu) * factor:.3g}, or "
+            f"divide C and rho by {factor:.0e}{f'; or {float64}' if single else ''}."
         )
     elif status == Status.STALLED:
         remedy = f"{float64}, raise tol," if single else "raise tol"

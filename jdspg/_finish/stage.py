@@ -28,6 +28,10 @@ from . import newton
 MAX_STEPS, MAX_PRODUCTS = 100, 30_000
 # So many steps in a row that are this short, or certificates that are no better, end the finish.
 PATIENCE, SHORT_STEP = 4, 1e-3
+# Where X can only be singular, rounding ends the growth of the evidence, and steps get this short.
+BLOCKED_STEP = 0.1
+# That evidence is gathered once y is this large, for each variable.
+SUSPICIOUS_Y = 10.0
 # Certificates start when the gap is expected within this factor of its target, or of this gap for
 # each variable.
 LOOK_AHEAD, ALWAYS_LOOK = 10.0, 1e-7
@@ -53,6 +57,7 @@ class Run(NamedTuple):
     short: Array  # steps in a row
     feasible: Array  # whether any dual point has been
     margin: Array  # as in `shifts.Stage`
+    singularity: Array  # the best bound of `evidence.singularity`
     status: Array  # STALLED if no more steps are worth taking
 
 
@@ -107,8 +112,16 @@ def _advance(
     strict, cost, drift = evidence.descent(problem, state.ray)
     margin = xp.fmin(run.margin, xp.maximum(cost, drift))
     endless = strict | evidence.no_margin(problem, margin, converging=~over)
+    stuck = over | (state.length < BLOCKED_STEP)
+    singularity = run.singularity
+    if problem.rows is not None:
+        move = dual.difference(state.point, run.state.point)
+        suspect = xp.sum(abs(state.point.y)) > SUSPICIOUS_Y * problem.n
+        found = xp.cond(suspect, lambda: evidence.singularity(problem, move), lambda: singularity)
+        singularity = xp.fmax(singularity, found)
     status = first_of(
-        (feasible & evidence.infeasible(problem, iterate, over), Status.INFEASIBLE),
+        (feasible & evidence.infeasible(problem, iterate, stuck), Status.INFEASIBLE),
+        (evidence.is_singular(problem, singularity, stuck), Status.INFEASIBLE),
         (endless & ~feasible & ~run.feasible, Status.UNBOUNDED),
         (over, Status.STALLED),
     )
@@ -116,7 +129,7 @@ def _advance(
         proof = gap.certify(problem, _iterate(problem, state), settings.tol, repair=False)
         progress = report.progress(problem, proof, iterate, iterations, feasible, settings.tol)
         relay.send(settings.callback, progress)
-    return Run(state, iterations, short, feasible | run.feasible, margin, status)
+    return Run(state, iterations, short, feasible | run.feasible, margin, singularity, status)
 
 
 def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
@@ -177,7 +190,15 @@ def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solut
 
     state = _first_state(problem, before)
     feasible = xp.isfinite(before.dual_objective)
-    first = Run(state, before.iterations, np.int32(0), feasible, state.error, np.int32(RUNNING))
+    first = Run(
+        state,
+        before.iterations,
+        np.int32(0),
+        feasible,
+        state.error,
+        xp.zeros_like(state.error),
+        np.int32(RUNNING),
+    )
     last, best = _converge(problem, settings, first)
 
     proof, out_of_steps = best.certificate, last.iterations >= settings.max_iter

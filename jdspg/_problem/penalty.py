@@ -156,9 +156,10 @@ class Penalty:
         """
         return xp.where(X == 0, 0, self._cost(X > 0)) * xp.sign(X)
 
-    def terms(self, X: Any) -> Array:
-        """The cost of each entry."""
-        return self.slope(X) * X
+    def slope_change(self, change: "Penalty", X: Array, penalize_diagonal: Any) -> Array:
+        """How `slope` of the expanded penalty follows a `change`, but for an asymmetric part."""
+        own = jax.jvp(lambda p: p.on_diagonal(len(X), penalize_diagonal), (self,), (change,))[1]
+        return xp.where(xp.of(X).eye(len(X), dtype=bool), own[None, :], change.slope(X))
 
     def binds(self, W: Array, step: Array) -> Array:
         """Where `step` carries W onto the boundary of the box, or presses it there."""

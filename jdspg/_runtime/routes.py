@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
@@ -34,6 +36,38 @@ class Route:
         return (
             jax.custom_batching.sequential_vmap(function) if self.cpu and self.traced else function
         )
+
+    def where_needed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Of `needed`, `result` and more: `function(result, *more)` if needed, and else `result`.
+
+        Under `vmap` on the CPU, the loop over the batch runs only if some item needs it.
+        """
+
+        def one(needed: Any, result: Any, *more: Any) -> Any:
+            return xp.cond(needed, lambda: function(result, *more), lambda: result)
+
+        if not (self.cpu and self.traced):
+            return one
+        each = jax.custom_batching.custom_vmap(one)
+
+        @each.def_vmap
+        def batch(size: int, mapped: Any, *operands: Any) -> Any:
+            def whole(is_mapped: bool, leaf: Any) -> Any:
+                return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+            def loop(results: Any, *operands: Any) -> Any:
+                def item(index: Any) -> Any:
+                    return each(
+                        *jax.tree.map(lambda m, x: x[index] if m else x, mapped, list(operands))
+                    )
+
+                return lax.map(item, jnp.arange(size))
+
+            results = jax.tree.map(whole, mapped[1], operands[1])
+            results = self.where_needed(loop)(jnp.any(operands[0]), results, *operands)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return each
 
 
 ACCELERATOR = Route(cpu=False, native=False)

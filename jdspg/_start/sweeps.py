@@ -143,8 +143,6 @@ def _report(data: Data, settings: Settings, history: Any, index: Any) -> None:
     relay.send(settings.callback, Progress(index + 1, *_judge(data, xp.item(history, index))[1]))
 
 
-def replay(data: Data, settings: Settings, swept: Swept) -> None:
+def replay(data: Data, settings: Settings, history: Any, count: Any) -> None:
     """Report the sweeps of compiled code, which cannot be watched while they run."""
-    if settings.callback is not None and xp.is_jax(swept):
-        count = swept.solution.iterations
-        xp.fori_loop(count, lambda index, _: _report(data, settings, swept.history, index), None)
+    xp.fori_loop(count, lambda index, _: _report(data, settings, history, index), None)

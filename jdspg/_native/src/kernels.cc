@@ -43,6 +43,7 @@ void run(std::string_view kernel, const Call& call) {
       {"factor_complement", factor_complement},
       {"solve_restricted", solve_restricted},
       {"sweep", sweep},
+      {"tangent", tangent},
       {"resample", resample},
       {"interrupt", interrupt},
       {"interrupted", interrupted},

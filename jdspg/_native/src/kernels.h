@@ -56,6 +56,9 @@ void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 // sweeps/kernel.cc; `sweeps/transfer.h` names its buffers, which may have leading batch axes
 void sweep(const Call&);
 
+// sweeps/tangent_kernel.cc, which names its own; likewise
+void tangent(const Call&);
+
 // resampling.cc
 void resample(const Call&);  // samples, rows drawn (batch, size), centre, standardize -> each C
 

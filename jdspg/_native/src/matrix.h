@@ -60,6 +60,14 @@ class Matrix : public View<T> {
   std::unique_ptr<T, Release> memory_;
 };
 
+// A square one with zeros from the end of each column to the start of the next.
+template <class T>
+Matrix<T> padded_matrix(Index n) {
+  Matrix<T> Z(n, n);
+  for (Index j = 0; j < n; ++j) std::fill(&Z(n, j), &Z(0, j) + Z.stride, T(0));
+  return Z;
+}
+
 template <class From, class To>
 void copy(View<From> from, View<To> to) {
   for (Index j = 0; j < from.columns; ++j) std::ranges::copy(from.column(j), to.column(j).begin());

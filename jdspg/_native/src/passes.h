@@ -23,6 +23,14 @@ void for_each_entry(Index size, Visit visit) {
   });
 }
 
+// Runs task(item) on each item of a call, given an output that has only the batch's axes.
+template <class Task>
+void for_each_item(const Call& call, const Buffer& batch, Task task) {
+  parallel_for(batch.size(), 100.0 * call.outputs.at(0).size(), [&](Index item) {
+    task(batch.shape.empty() ? call : call.item(item, batch.shape));
+  });
+}
+
 struct Sums {
   double first = 0, second = 0;
 

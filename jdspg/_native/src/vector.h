@@ -35,9 +35,9 @@ struct Register {
 };
 
 template <class T>
-[[gnu::always_inline]] inline T dot(std::span<T> a, std::span<T> b) {
+[[gnu::always_inline]] inline auto dot(std::span<T> a, std::span<T> b) {
   const Index size = std::ssize(a);
-  T sum = 0;
+  std::remove_const_t<T> sum = 0;
 #pragma omp simd reduction(+ : sum)
   for (Index i = 0; i < size; ++i) sum += a[i] * b[i];
   return sum;

@@ -16,13 +16,9 @@ namespace {
 // rounded data, and the last bit of C would then decide the path.
 constexpr double tolerance_share = 0.3, cold_tolerance = 0.00937, warm_tolerance = 0.001,
                  caution = 0.03, growing_tolerance = 1e-12;
-// Over-relaxation starts with the second sweep, and saves up to a third of them. If they are slow,
-// it is raised at this period.
-constexpr double first_relaxation = 1.3, max_relaxation = 1.85;
 // Beyond 1 plus the root of the share of its Schur complement that a column keeps, stretching it
 // could leave Z indefinite.
 constexpr double searching_relaxation = 1.5;
-constexpr int relaxation_period = 6;
 // The gap over `Effort::movement` is 0.01 to 0.1 on well-conditioned problems.
 constexpr double first_gap_per_movement = 0.05;
 // Smaller components gain nothing from float32.
@@ -30,13 +26,6 @@ constexpr Index smallest_coarse_size = 32;
 // float32 leaves a movement of about (eps Tr X)^2. It serves while the movement is this many times
 // larger.
 constexpr double coarse_margin = 100;
-
-template <class T>
-Matrix<T> padded_matrix(Index n) {
-  Matrix<T> Z(n, n);
-  for (Index j = 0; j < n; ++j) std::fill(&Z(n, j), &Z(0, j) + Z.stride, T(0));
-  return Z;
-}
 
 }  // namespace
 
@@ -67,9 +56,7 @@ void Component::reset(double tolerance) {
   columns_.reach.clear();
   effort_ = {.movement = Measures::unknown};
   measures_.reset();
-  sweeps_ = 0;
-  rate_ = 0;
-  relaxation_ = 1;
+  pace_ = {};
   expected_gap_ = Measures::unknown;
   tolerance_ = tolerance;
   gap_per_movement_ = first_gap_per_movement;
@@ -203,26 +190,18 @@ Effort Component::sweep_once(double max_work) {
     start_growing();
   }
   if (solved_) return {};
-  const double relaxation = std::min(relaxation_, is_searching() ? searching_relaxation : 2);
-  const Plan plan{tolerance_, relaxation, max_work, sweeps_ > 0 || warm_};
+  const double relaxation = std::min(pace_.relaxation(), is_searching() ? searching_relaxation : 2);
+  const Plan plan{tolerance_, relaxation, max_work, pace_.sweeps() > 0 || warm_};
   return with_slack([&](auto Z) { return sweep(box, Z, columns_, plan); });
-}
-
-// For a linear system, errors that shrink by the factor r a sweep under the relaxation w would
-// shrink fastest under 2 / (1 + sqrt(1 - m)), where m = (r + w - 1)^2 / (r w^2) (Young 1950).
-void Component::adapt_relaxation() {
-  if (sweeps_ == 1 && (!careful_ || is_searching())) relaxation_ = first_relaxation;
-  if (sweeps_ % relaxation_period || !(rate_ > 0.4 && rate_ < 1)) return;
-  const double r = std::sqrt(rate_), w = relaxation_, m = (r + w - 1) * (r + w - 1) / (r * w * w);
-  if (r > w - 1) relaxation_ = std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, max_relaxation});
 }
 
 void Component::advance(double share, double max_work) {
   measures_.reset();
-  if (std::holds_alternative<Matrix<float>>(Z_) && sweeps_ > 0) {
+  if (std::holds_alternative<Matrix<float>>(Z_) && pace_.sweeps() > 0) {
     const double trace = std::reduce(columns_.diagonal.begin(), columns_.diagonal.end());
     const double floor = coarse_margin * std::pow(std::numeric_limits<float>::epsilon() * trace, 2);
-    if (std::max(effort_.movement * rate_, share / gap_per_movement_) < floor || rate_ > 0.9)
+    if (std::max(effort_.movement * pace_.rate(), share / gap_per_movement_) < floor ||
+        pace_.rate() > 0.9)
       widen();
   }
   Effort effort = sweep_once(max_work);
@@ -236,15 +215,10 @@ void Component::advance(double share, double max_work) {
   if (effort.end == Effort::End::complete &&
       std::ranges::all_of(columns_.reach, [](double reach) { return reach == 1; }))
     columns_.reach.clear();
-  // A mean over the last few sweeps.
-  const double ratio = effort_.movement > 0 ? effort.movement / effort_.movement : 0;
-  rate_ =
-      sweeps_ < 2 ? (sweeps_ ? ratio : 0.05) : std::pow(rate_, 0.7) * std::pow(ratio + 1e-6, 0.3);
+  pace_.record(effort_.movement, effort.movement, !careful_ || is_searching());
   effort_ = effort;
   expected_gap_ = searched ? Measures::unknown : gap_per_movement_ * effort.movement;
-  ++sweeps_;
-  adapt_relaxation();
-  if (searched && sweeps_ == 1 && !is_searching()) return;  // it may be exact
+  if (searched && pace_.sweeps() == 1 && !is_searching()) return;  // it may be exact
   const double wanted = effort.change * tolerance_share * (careful_ ? caution : 1);
   // The change can be the columns' own error, so the tolerance falls even when that does not.
   tolerance_ = std::max({std::min(wanted, tolerance_ / 3), wanted / 10, tolerance_ / 100});

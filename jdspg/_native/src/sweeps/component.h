@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "certificate.h"
+#include "pace.h"
 #include "sweep.h"
 
 namespace jdspg::sweeps {
@@ -29,9 +30,9 @@ class Component {
   void advance(double share, double max_work);
   const Effort& effort() const { return effort_; }
 
-  // A guess at the gap over mu, and the factor by which a sweep has lately cut it.
+  // A guess at the gap over mu.
   double expected_gap() const { return expected_gap_; }
-  double rate() const { return rate_; }
+  const Pace& pace() const { return pace_; }
 
   // Brings `X` up to date.
   void assemble(const Precision& precision) { X = sweeps::assemble(box, columns_, precision); }
@@ -51,7 +52,6 @@ class Component {
   void start_growing();
   void reset(double tolerance);
   void widen();
-  void adapt_relaxation();
   bool check_start();
   Effort sweep_once(double max_work);
 
@@ -59,9 +59,9 @@ class Component {
   Columns columns_;
   Effort effort_;
   std::optional<Measures> measures_;
-  int sweeps_ = 0;  // since the last start
+  Pace pace_;  // since the last start
   bool careful_ = false, warm_ = false, unchecked_ = false, solved_ = false;
-  double tolerance_ = 0, relaxation_ = 1, expected_gap_ = 0, gap_per_movement_ = 0, rate_ = 0;
+  double tolerance_ = 0, expected_gap_ = 0, gap_per_movement_ = 0;
 };
 
 }  // namespace jdspg::sweeps

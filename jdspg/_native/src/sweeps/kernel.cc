@@ -8,8 +8,6 @@
 namespace jdspg::sweeps {
 namespace {
 
-// One iteration of the loop, in the units of `Effort::work`, for a component of this size.
-double iteration_work(double size) { return size * size * (0.25 * size + 250); }
 // A sweep gains about as much as this many iterations. Once the first is done, stopping wastes it.
 constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
 // A solve on which sweeps are slow takes the loop about this many.
@@ -150,7 +148,7 @@ class Run {
       }
       // Rounding ends all progress at about this movement.
       if (!(component.effort().movement > 1e-28 * component.box.size())) return true;
-      const double needed = std::log(excess) / -std::log(std::min(component.rate(), 0.999));
+      const double needed = component.pace().needed(excess);
       if (sweeps_ >= max_sweeps_ / 4 && sweeps_ + needed > 2 * max_sweeps_) return true;
       work += std::min<double>(needed, max_sweeps_) * component.effort().work;
     }
@@ -205,10 +203,7 @@ class Run {
 }  // namespace jdspg::sweeps
 
 void jdspg::kernels::sweep(const Call& call) {
-  const Buffer& batch = call.outputs.at(sweeps::Output::sweeps);
-  parallel_for(batch.size(), 100.0 * call.outputs[sweeps::Output::X].size(), [&](Index item) {
-    with_real_type(call.inputs.at(sweeps::Input::C), [&]<class T>(T) {
-      sweeps::Run<T>(batch.shape.empty() ? call : call.item(item, batch.shape))();
-    });
+  for_each_item(call, call.outputs.at(sweeps::Output::sweeps), [](const Call& item) {
+    with_real_type(item.inputs.at(sweeps::Input::C), [&]<class T>(T) { sweeps::Run<T>{item}(); });
   });
 }

@@ -51,17 +51,46 @@ template <int Bytes, class T>
   if (first < A.rows) multiply_rows<Bytes, 1, 4>(A, v, first, result);
 }
 
+// `Height` registers of a combination of columns, from row `first`.
+template <bool Add, int Bytes, int Height, class T>
+[[gnu::always_inline]] inline void combine_rows(View<T> A, std::span<const std::int32_t> columns,
+                                                std::span<T> weights, Index first,
+                                                std::span<T> sum) {
+  using R = Register<T, Bytes>;
+  typename R::Type sums[Height] = {};
+  for (int h = 0; Add && h < Height; ++h) sums[h] = R::at(sum[first + h * R::lanes]);
+  for (Index k = 0; k < std::ssize(columns); ++k)
+    for (int h = 0; h < Height; ++h)
+      sums[h] += weights[k] * R::at(A(first + h * R::lanes, columns[k]));
+  for (int h = 0; h < Height; ++h) R::at(sum[first + h * R::lanes]) = sums[h];
+}
+
+// sum = A[:, columns] weights; or with `Add`, sum += that.
+template <bool Add, int Bytes, class T>
+[[gnu::always_inline]] inline void combine_columns(Width<Bytes>, View<T> A,
+                                                   std::span<const std::int32_t> columns,
+                                                   std::span<T> weights, std::span<T> sum) {
+  constexpr Index lanes = Register<T, Bytes>::lanes;
+  Index first = 0;
+  for (; first + 8 * lanes <= A.rows; first += 8 * lanes)
+    combine_rows<Add, Bytes, 8>(A, columns, weights, first, sum);
+  for (; first + 2 * lanes <= A.rows; first += 2 * lanes)
+    combine_rows<Add, Bytes, 2>(A, columns, weights, first, sum);
+  if (first < A.rows) combine_rows<Add, Bytes, 1>(A, columns, weights, first, sum);
+}
+
 // to[k] = from[places[k]].
-template <int Bytes, class T>
-[[gnu::always_inline]] inline void take(Width<Bytes>, std::span<T> from,
-                                        std::span<std::int32_t> places, std::span<T> to) {
-  for (Index k = 0; k < std::ssize(places); ++k) to[k] = from[places[k]];
+template <int Bytes, class From, class T>
+[[gnu::always_inline]] inline void take(Width<Bytes>, std::span<From> from,
+                                        std::span<const std::int32_t> places, std::span<T> to) {
+  for (Index k = 0; k < std::ssize(places); ++k) to[k] = static_cast<T>(from[places[k]]);
 }
 
 #ifdef __x86_64__
 // Compilers will not use the gather instruction of their own accord.
 [[gnu::target("avx512f")]] inline void take(Width<64>, std::span<float> from,
-                                            std::span<std::int32_t> places, std::span<float> to) {
+                                            std::span<const std::int32_t> places,
+                                            std::span<float> to) {
   for (Index k = 0, left = std::ssize(places); left > 0; k += 16, left -= 16) {
     const __mmask16 mask = left >= 16 ? 0xFFFF : (1 << left) - 1;
     const __m512i index = _mm512_maskz_loadu_epi32(mask, &places[k]);
@@ -71,6 +100,17 @@ template <int Bytes, class T>
   }
 }
 #endif
+
+// Writing a row touches a cache line of every column, so rows are written this many at a time.
+constexpr Index panel_width = 16;
+
+// Until then, the columns outside a panel lack the rows that it has changed. These get them now.
+template <class T>
+[[gnu::always_inline]] inline void receive_rows(View<T> A, std::span<const std::int32_t> columns,
+                                                Index first, Index end) {
+  for (Index other : columns)
+    for (Index row = first; row < end; ++row) A(row, other) = A(other, row);
+}
 
 // Copies `count` columns of a square matrix onto the rows of the same numbers.
 template <int Bytes, class T>

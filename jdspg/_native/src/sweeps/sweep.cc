@@ -9,8 +9,6 @@
 namespace jdspg::sweeps {
 namespace {
 
-// Writing a row touches a cache line of every column, so rows are written this many at a time.
-constexpr Index panel_width = 16;
 // A working set grows by at most this many entries at once, or doubles.
 constexpr Index min_additions = 16, max_enlargements = 12;
 // In search of a feasible Z: the Schur complement that counts as none, the one that a column is
@@ -163,9 +161,7 @@ class Sweeper {
 
   template <class Width>
   [[gnu::always_inline]] void gather(Width width, Index j, Index known) {
-    // Columns outside the panel have yet to receive the rows that it has changed.
-    for (Index other : std::span(lasso_.members).subspan(known))
-      for (Index row = panel_; row < j; ++row) Z_(row, other) = Z_(other, row);
+    receive_rows(Z_, std::span(lasso_.members).subspan(known), panel_, j);
     lasso_.gather(width, Z_, known, low_, high_);
   }
 

@@ -1,0 +1,167 @@
+"""The neighbours of problems that converge: a small mu, larger sizes, singular X, and float32."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+import jdspg
+from benchmarks import random_problems, stiff
+from jdspg import Constraints, Signed, Status, _native
+from jdspg._finish import direct
+
+from .problems import chain, cor, noise
+from .test_finish import assert_solved
+
+pytestmark = pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [("large-units", 63542.609207), ("large-units-penalised", None), ("cut", -3366443.259967)],
+)
+def test_large_units_are_a_small_mu(name, optimum):
+    problem = stiff.SUITE[name]()
+    solution = problem.solve()
+    assert_solved(problem, solution)
+    assert_allclose(solution.objective, optimum or solution.dual_objective, atol=2e-6, rtol=0)
+    scaled = problem._replace(C=problem.C / 1e5, rho=problem.rho / 1e5).solve(mu=1e-5)
+    assert scaled.converged
+    assert_allclose(1e5 * scaled.objective, solution.objective, atol=2e-6, rtol=0)
+
+
+def held(kind, n, ratio, share):
+    C = ratio * stiff.autoregressive(n, 0.8, 100)
+    if kind == "rows":
+        return stiff.random_rows(n, 2 * n, share * ratio)._replace(C=C)
+    if kind == "cut":
+        return stiff.cut(n, 0.2, ratio, share * ratio)
+    return stiff.fixed_diagonal(C, share * ratio, kind == "trace")
+
+
+@pytest.mark.parametrize("share", [0, 1e-6, 0.01, 0.3])
+@pytest.mark.parametrize("ratio", [1e3, 1e6])
+@pytest.mark.parametrize("kind", ["diagonal", "trace", "cut", "rows"])
+def test_any_ratio_of_c_to_mu(kind, ratio, share):
+    problem = held(kind, 20, ratio, share)
+    assert_solved(problem, problem.solve())
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize("share", [0.001, 0.3], ids=["dual", "primal"])
+def test_each_form_of_factorisation_where_the_other_does_not_fit(share, kernels, monkeypatch):
+    for name in ("MAX_UNKNOWNS", "MAX_PLAIN_UNKNOWNS"):
+        monkeypatch.setattr(direct, name, 170)
+    monkeypatch.setattr(_native, "available", lambda: kernels)
+    problem = held("diagonal", 24, 1e5, share)
+    assert_solved(problem, problem.solve())
+
+
+@pytest.mark.parametrize("form", ["dense", "operator"])
+def test_a_small_mu_with_other_forms_of_rows(form):
+    problem = held("diagonal", 20, 1e5, 0.1)
+    rows = Constraints.dense(problem.rows.matrix(20).toarray().reshape(-1, 20, 20), np.ones(20))
+    rows = rows if form == "dense" else Constraints.operator(jax.numpy.diag, np.ones(20))
+    assert_solved(problem, problem.solve(constraints=rows))
+
+
+@pytest.mark.parametrize(
+    ("ratio", "dtype"), [(1e9, np.float64), (1e14, np.float64), (1e6, np.float32)]
+)
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_beyond_a_proof_it_stalls_soon_with_advice_that_works(ratio, dtype, share):
+    problem = held("diagonal", 20, ratio, share).rounded(dtype)
+    with pytest.warns(jdspg.ConvergenceWarning, match="STALLED") as caught:
+        solution = problem.solve()
+    assert solution.iterations <= 1000
+    assert np.linalg.eigvalsh(np.asarray(solution.precision, float))[0] > 0
+    advised = float(re.search(r"Raise mu to (\S+),", str(caught[0].message))[1])
+    assert problem.solve(mu=advised).converged
+
+
+def test_the_finish_under_jit_at_any_size():
+    """The sweeps are too slow on this total positivity, and so is the loop."""
+    small, rho = stiff.autoregressive(40, 0.99, 3), Signed(np.inf, 0.0)
+    C = block_diag(small, np.eye(961))
+    plain, traced = (f(C, rho) for f in (jdspg.solve, jax.jit(jdspg.solve)))
+    assert plain.converged and traced.converged
+    assert_allclose(traced.precision, plain.precision, rtol=1e-3, atol=1e-3)
+    limit = max(plain.iterations, traced.iterations)
+    assert not jdspg.solve(C, rho, max_iter=limit, method=jdspg.Tuned(finish=False)).converged
+
+
+def test_a_padded_refit_under_jit():
+    small = stiff.refit(stiff.autoregressive(100, 0.9, 5), 3)
+    problem = stiff.Problem(block_diag(small.C, np.eye(901)), zeros=np.pad(small.zeros, (0, 901)))
+    solution = problem.solve(jax.jit(jdspg.solve), method=jdspg.Tuned(finish=False))
+    assert_solved(problem, solution)
+    assert_allclose(solution.objective, 901 - 177.136522, atol=1e-5)
+
+
+def test_a_plain_lasso_reserves_no_memory_for_the_finish():
+    def reserved(**options):
+        program = jax.jit(jdspg.solve).lower(np.eye(1001), 0.1, **options).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert reserved() == reserved(method=jdspg.Tuned(finish=False))
+
+
+@pytest.mark.parametrize("n", [1000, 1100])
+def test_a_chordal_refit_takes_two_sweeps_in_any_order(n):
+    problem, order = stiff.refit(stiff.autoregressive(n, 0.9, 6, 9), 3), np.argsort(noise(1, n)[0])
+    shuffled = stiff.Problem(problem.C[order][:, order], zeros=problem.zeros[order][:, order])
+    for each in (problem, shuffled):
+        assert_solved(each, solution := each.solve())
+        assert solution.iterations == 2
+
+
+@pytest.mark.parametrize("kind", ["grid", "random"])
+def test_other_refits_need_no_definite_c(kind):
+    problem = stiff.Problem(stiff.autoregressive(400, 0.9, 6, 9), zeros=~stiff.graph(kind, 400))
+    assert_solved(problem, solution := problem.solve())
+    assert solution.iterations <= 200
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_laplacian_is_infeasible(dtype):
+    problem = stiff.row_sums(cor(chain(200, 64, 0.6)), Signed(np.inf, 0), 0).rounded(dtype)
+    solution = problem.solve()
+    assert solution.status == Status.INFEASIBLE
+    assert solution.iterations <= 1000
+
+
+def test_no_finite_gap_for_a_singular_matrix():
+    problem, history = stiff.row_sums(cor(chain(200, 16, 0.6)), Signed(np.inf, 0), 0), []
+    steps = int(problem.solve(callback=history.append).iterations)
+    assert np.isinf([step.gap for step in history[:-10]]).all()
+    for max_iter in (1, 30, steps - 20, steps - 5, steps - 1):
+        solution = problem.solve(max_iter=max_iter)
+        assert not np.isfinite(solution.gap) or np.linalg.eigvalsh(solution.precision)[0] > 1e-14
+
+
+@pytest.mark.parametrize("seed", [113, 533, 806, 1037, 1163, 2696])
+def test_other_constraints_that_only_singular_matrices_meet(seed):
+    problem = random_problems.draw_singular(seed)[0].rounded(np.float64 if seed % 4 else np.float32)
+    assert problem.solve().status == Status.INFEASIBLE
+
+
+def test_nearly_singular_rows_are_feasible():
+    problem = stiff.row_sums(cor(chain(200, 30, 0.6)), Signed(np.inf, 0), 1e-7)
+    assert problem.solve().converged
+
+
+@pytest.mark.parametrize("method", [None, "loop"])
+def test_float32_finds_the_graph_of_float64(method, monkeypatch):
+    """Most variables are isolated, so a gap for each variable is lenient."""
+    monkeypatch.setattr(_native, "available", lambda: method is None)
+    C = block_diag(cor(chain(60, 30, 0.97)), np.eye(1070 if method is None else 300))
+    with jax.enable_x64(False):
+        single = jdspg.solve(C, 0.8)
+    double = jdspg.solve(C, 0.8)
+    X, Y = np.asarray(single.precision), np.asarray(double.precision)
+    assert abs(X + Y)[(X == 0) != (Y == 0)].max(initial=0) < 1e-4
+    assert single.iterations <= double.iterations + 1
+    assert jdspg.solve(C, 0.8, tol=1e-5).iterations < single.iterations
