@@ -1,7 +1,7 @@
 """How far derivatives at the default `tol` are from those of a solve to rounding."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -50,13 +50,46 @@ def tied_diagonal(n: int) -> jdspg.Constraints:
     return jdspg.Constraints.sparse(*map(np.append, *parts), np.append(b, n / 5))
 
 
+def near_a_kink(C: np.ndarray, rho: float, distance: float) -> Iterator[np.float32]:
+    """The penalties at this relative distance on each side of where the weakest edge vanishes."""
+    X, dX = jax.jvp(lambda r: jdspg.solve(C, r, **TIGHT).precision, (rho,), (1.0,))
+    with np.errstate(all="ignore"):
+        steps = -np.asarray(X) / np.asarray(dX)
+    kink = rho + steps[steps > 0].min()
+    yield from np.float32([kink * (1 - distance), kink * (1 + distance)])
+
+
+def edge_of_the_support(folder: Path | None, default: Callable, tight: Callable) -> None:
+    timing.header(["distance from a kink", "dtype", "cases", "median error", "worst", "over 1e-3"])
+    cases = [C for C in correlations(folder) if len(C) == SIZES[0]]
+    for distance in (1e-3, 1e-4, 1e-5, 1e-6):
+        errors: dict[type, list[float]] = {np.float64: [], np.float32: []}
+        for C, start in itertools.product(cases, RHOS):
+            for rho in near_a_kink(C.astype(float), start, distance):
+                exact = tight(C.astype(float), rho, None)["precision"]
+                for dtype, found in errors.items():
+                    gradient = default(C.astype(dtype), rho, None)["precision"]
+                    found.append(np.linalg.norm(gradient - exact) / np.linalg.norm(exact))
+        for dtype, found in errors.items():
+            figures = (f"{x:.0e}" for x in (np.median(found), max(found)))
+            wrong = sum(error > 1e-3 for error in found)
+            timing.row(f"{distance:.0e}", dtype.__name__, len(found), *figures, wrong)
+
+
 def main() -> None:
-    folder = timing.parser(__doc__, data=True).parse_args().data
+    parser = timing.parser(__doc__, data=True)
+    parser.add_argument("--unconstrained", action="store_true", help="only those cases")
+    options = parser.parse_args()
+    folder = options.data
     default = jax.jit(pulled_back)
     tight = jax.jit(lambda *arguments: pulled_back(*arguments, **TIGHT))
     errors: dict[tuple, list[float]] = {}
     for C, rho in itertools.product(correlations(folder), np.float32(RHOS)):
-        for rows in [None, tied_diagonal(len(C))] if len(C) == SIZES[1] else [None]:
+        for rows in (
+            [None, tied_diagonal(len(C))]
+            if len(C) == SIZES[1] and not options.unconstrained
+            else [None]
+        ):
             exact = tight(C.astype(float), rho, rows)
             for dtype in (np.float32, np.float64):
                 for name, gradient in default(C.astype(dtype), rho, rows).items():
@@ -69,6 +102,7 @@ def main() -> None:
     for key, values in sorted(errors.items(), reverse=True):
         figures = np.median(values), *np.sort(values)[-2:]
         timing.row(*key, len(values), *(f"{figure:.0e}" for figure in figures))
+    edge_of_the_support(folder, default, tight)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def by_cvxpylayers(n: int, eps: float) -> tuple[float, np.ndarray]:
 
 
 def against_cvxpylayers(n: int, cap: float) -> bool:
-    """At its loosest tolerance that is accurate, or else its tightest. False if it is over `cap`."""
+    """At its loosest accurate tolerance, or else its tightest. False if it is over `cap`."""
     case, w = problems.load(f"ar2-{n}"), weights(n)
     exact = jax.grad(lambda C: jnp.sum(w * jdspg.solve(C, case.rho, tol=1e-15).precision))(case.C)
 

@@ -69,10 +69,10 @@ class DerivativeReport(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Derivative:
-    """Options for the conjugate-gradient solve behind each derivative.
+    """Options for the linear solve behind each derivative.
 
     Attributes:
-        max_iter: The most iterations of one linear solve.
+        max_iter: The most iterations of one linear solve: sweeps, and products with its matrix.
         tol: The relative residual to reach. None follows the `tol` of `solve`.
         callback: Called with a `DerivativeReport` after each linear solve, also under `jit`.
 

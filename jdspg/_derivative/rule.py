@@ -15,6 +15,8 @@ Its matrix is the Hessian of g on the free variables, so the solver's preconditi
 Without constraints, `sparse.py` finds dX directly.
 """
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -59,29 +61,27 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     # The envelope theorem: at a saddle point, only the explicit dependence on the data counts.
     value = jnp.sum((change.C + slope) * X) - change.mu * dense.logdet(X)
-    if data.constraints is None:
-        refit = None
-        if data.zeros is not None or data.penalty.varies:
-            refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(data.n, dtype=bool))
-        fixed = given.C, solution.W, X, data.mu, support, solved, solution.converged, refit
-        at = sparse.Optimum(*fixed, settings.tol, settings.derivative)
-        held = sparse.change(change.C + slope, X, data.mu, at, settings.method.pure_xla)
-        dX, dy = held + change.mu / data.mu * X, jnp.zeros_like(y)
-        dW = dense.symmetrize(
-            jnp.where(support, slope, sparse.slack_change(held, X, data.mu) - change.C)
-        )
-    else:
+    direct, push, refit = dense.symmetrize(change.C), None, None
+    if data.constraints is not None:
         push, pull = jax.jvp(
             lambda c: (c.b - algebra.apply(c, X), algebra.adjoint(c, y, len(X))),
             (data.constraints,),
             (change.constraints,),
         )[1]
-        value += jnp.sum(y * push)
+        value, direct = value + jnp.sum(y * push), direct - pull
         # So can one that a constraint fixes.
         if (entries := algebra.fixed_entries(data.constraints, data.n)) is not None:
             support |= entries[0] & ~penalty.known_zero
-        direct, slope = dense.symmetrize(change.C) - pull, dense.symmetrize(slope)
-        dX, dy, dW = _move(data, settings, X, support, direct, slope, change.mu, push)
+    elif data.zeros is not None or data.penalty.varies:
+        refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(data.n, dtype=bool))
+    fixed = given.C, solution.W, X, data.mu, support, solved, solution.converged, refit
+    at = system.Optimum(*fixed, settings.tol, settings.derivative)
+    pure_xla = settings.method.pure_xla
+
+    dX, dy, dW = _move(data, at, direct, dense.symmetrize(slope), change.mu, push, pure_xla)
+    if data.constraints is None:
+        # That solve is then dead, unless W is used: dW from this dX would magnify its error.
+        dX = sparse.change(change.C + slope, at, pure_xla) + change.mu / data.mu * X
 
     dX, dy, dW, value = _zero_unless(solved, (dX, dy, dW, value))
     zero = jnp.zeros_like(value)
@@ -98,19 +98,18 @@ def _zero_unless(keep: Array, tree: Any) -> Any:
 
 def _move(
     data: Data,
-    settings: Settings,
-    X: Array,
-    support: Array,
+    at: system.Optimum,
     direct: Array,
     slope: Array,
     dmu: Array,
-    push: Array,
+    push: Array | None,
+    pure_xla: bool,
 ) -> tuple[Array, Array, Array]:
     """dX, dy and dW, given direct = dC - dA'y, the change in the slope, and push = db - dA(X)."""
-    constraints: Any = data.constraints
+    X, support, constraints = at.X, at.support, data.constraints
 
     def adjoint(y: Array) -> Array:
-        return algebra.adjoint(constraints, y, len(X))
+        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, len(X))
 
     def expand(u: tuple[Array, Array]) -> Array:
         """B u."""
@@ -119,18 +118,20 @@ def _move(
     def reduce(M: Array) -> tuple[Array, Array]:
         """B'M."""
         inside, outside = jnp.where(support, M, 0), jnp.where(support, 0, M)
-        return -algebra.apply(constraints, inside), outside
+        return (X[0, :0] if constraints is None else -algebra.apply(constraints, inside)), outside
 
     def sandwich(M: Array) -> Array:
         return dense.symmetrize(matmul(X, matmul(M, X)))
 
     base = dmu * X - sandwich(jnp.where(support, direct + slope, 0))
     right = reduce(base)
-    right = right[0] + data.mu * push, right[1]
-    fixed_parts = lax.stop_gradient((X, support, constraints, settings.tol, settings.derivative))
+    if push is not None:
+        right = right[0] + data.mu * push, right[1]
+    frozen, rows = lax.stop_gradient((at, constraints))
 
-    def invert(_: Any, r: Array) -> Array:
-        u = system.solve(unflatten(r), *fixed_parts, pure_xla=settings.method.pure_xla)
+    def invert(reports: bool, _: Any, r: Array) -> Array:
+        options = frozen.options if reports else dataclasses.replace(frozen.options, callback=None)
+        u = system.solve(unflatten(r), frozen._replace(options=options), rows, pure_xla=pure_xla)
         return ravel_pytree(u)[0]
 
     # One flat vector, because JAX cannot transpose a solve in which part of the input is constant.
@@ -138,7 +139,9 @@ def _move(
     solution = lax.custom_linear_solve(
         lambda u: ravel_pytree(reduce(sandwich(expand(unflatten(u)))))[0],
         flat,
-        invert,
+        # A callback would keep a solve alive that forward mode has no use for.
+        functools.partial(invert, constraints is not None),
+        functools.partial(invert, True),
         symmetric=True,
     )
     dy, V = unflatten(solution)

@@ -5,7 +5,7 @@ the kernels has the sweeps.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,43 +15,24 @@ from .. import _native
 from .._linalg import dense, make_layout
 from .._linalg.routines import matmul
 from .._native import Like
-from .._options import Derivative
 from .._runtime.routes import Route, routed
 from . import system
+from .system import Optimum
 
 
-class Optimum(NamedTuple):
-    """What the linear solve needs of a solution. None of it is differentiated."""
-
-    C: Array
-    W: Array
-    X: Array
-    mu: Array
-    support: Array
-    solved: Array  # otherwise the change is zero
-    converged: Array  # so that C + W may stand in for mu inv(X)
-    refit: Array | None
-    tol: Array
-    options: Derivative
-
-
-def change(dZ: Array, X: Array, mu: Array, at: Optimum, pure_xla: bool) -> Array:
+def change(dZ: Array, at: Optimum, pure_xla: bool) -> Array:
     """Only the symmetric part of dZ on the support counts."""
 
     def implied(dX: Array) -> Array:
         """Only higher derivatives evaluate this."""
-        return jnp.where(at.support, slack_change(jnp.where(at.support, dX, 0), X, mu), 0)
+        inverse = dense.inverse(at.X)
+        image = matmul(inverse, matmul(jnp.where(at.support, dX, 0), inverse))
+        return jnp.where(at.support, -at.mu * dense.symmetrize(image), 0)
 
-    at = lax.stop_gradient(at)
+    frozen = lax.stop_gradient(at)
     return lax.custom_linear_solve(
-        implied, dZ, lambda _, dZ: _solve(dZ, at, pure_xla=pure_xla), symmetric=True
+        implied, dZ, lambda _, dZ: _solve(dZ, frozen, pure_xla=pure_xla), symmetric=True
     )
-
-
-def slack_change(dX: Array, X: Array, mu: Array) -> Array:
-    """The change in Z = mu inv(X), at a fixed mu."""
-    inverse = dense.inverse(X)
-    return -mu * dense.symmetrize(matmul(inverse, matmul(dX, inverse)))
 
 
 class _Attempt(NamedTuple):
@@ -62,7 +43,7 @@ class _Attempt(NamedTuple):
 
 @routed
 def _solve(route: Route, dZ: Array, at: Optimum) -> Array:
-    aim, tol = system.tolerances(at.tol, at.options, dZ.dtype)
+    aim, tol = system.tolerances(at, dZ.dtype)
     if route.native:
         results = [dZ, Like((), dZ.dtype), Like((), np.int32)]
         operands = at.C, at.W, at.support, dZ, at.mu, at.converged, aim, at.options.max_iter
@@ -78,14 +59,13 @@ def _solve(route: Route, dZ: Array, at: Optimum) -> Array:
 
 
 def _iterate(route: Route, first: _Attempt, dZ: Array, at: Optimum) -> _Attempt:
-    """As `rule.py` has it with constraints, but on packed blocks."""
+    """As `rule.py` has it, but with sparse products on packed blocks."""
     layout = make_layout(route, len(dZ), dZ.dtype).split(at.support)
     hessian, root = system.scaled_hessian(layout, at.X, at.support)
     known = jnp.where(hessian.free, 0, layout.pack(dZ) * root)
     base = layout.congruence(hessian.X, known)
-    options: Any = at.options
     V, residual, steps = system.iterate(
-        hessian, hessian.reduce(-base), at.refit, at.tol, options, first.iterations, dZ.dtype
+        hessian, hessian.reduce(-base), at, first.iterations, dZ.dtype
     )
     image = base + layout.congruence(hessian.X, V.W)
     dX = layout.unpack(jnp.where(hessian.free, 0, image * root / -at.mu))

@@ -29,12 +29,27 @@ MAX_COARSE_INFLATION, COARSE_RESIDUAL = 100.0, 1e-6
 REFIT_INFLATION = 10.0
 
 
-def tolerances(forward_tol: Array, options: Derivative, dtype: Any) -> tuple[Array, Array]:
+class Optimum(NamedTuple):
+    """What a linear solve needs of a solution."""
+
+    C: Array
+    W: Array
+    X: Array
+    mu: Array
+    support: Array
+    solved: Array  # otherwise the change is zero
+    converged: Array  # so that C + W may stand in for mu inv(X)
+    refit: Array | None
+    tol: Array
+    options: Derivative
+
+
+def tolerances(at: Optimum, dtype: Any) -> tuple[Array, Array]:
     """The relative residual to aim at, and the one that must be reached."""
-    if options.tol is not None:
-        return (jnp.asarray(options.tol, forward_tol.dtype),) * 2
+    if at.options.tol is not None:
+        return (jnp.asarray(at.options.tol, at.tol.dtype),) * 2
     eps = float(jnp.finfo(dtype).eps)
-    aim = jnp.maximum(forward_tol**TOL_EXPONENT, 100 * eps)
+    aim = jnp.maximum(at.tol**TOL_EXPONENT, 100 * eps)
     return aim, jnp.maximum(aim, 4 * eps**0.5)
 
 
@@ -53,21 +68,19 @@ def scaled_hessian(layout: Layout, X: Array, support: Array) -> tuple[Hessian, A
 def iterate(
     hessian: Hessian,
     right: Point,
-    refit: Array | None,
-    forward_tol: Array,
-    options: Derivative,
+    at: Optimum,
     done: Array,
     user_dtype: Any,
 ) -> tuple[Point, Array, Array]:
     """The solution, or NaN if the residual stays too large; that; and the steps, with `done`."""
-    layout, (aim, tol) = hessian.layout, tolerances(forward_tol, options, user_dtype)
+    layout, options, (aim, tol) = hessian.layout, at.options, tolerances(at, user_dtype)
     if options.tol is None and layout.n < SMALL_PROBLEM:
         aim = jnp.minimum(aim, float(jnp.finfo(user_dtype).eps) ** SMALL_PROBLEM_EXPONENT)
     size = jnp.maximum(jnp.max(abs(right.y), initial=0), layout.largest(abs(right.W)))
     right = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), right)
     inflation = jnp.mean(layout.diag(hessian.Z))
     coarse = layout.native & (inflation < MAX_COARSE_INFLATION)
-    stiff = None if refit is None else refit & (inflation > REFIT_INFLATION)
+    stiff = None if at.refit is None else at.refit & (inflation > REFIT_INFLATION)
     u, residual, steps = _restarted_cg(
         hessian, _preconditioner(hessian, stiff), right, aim, options.max_iter - done, coarse
     )
@@ -78,39 +91,34 @@ def iterate(
 
 @routed
 def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
-    """With constraints: u = (dy, V)."""
+    """u = (dy, V), for a right-hand side, an `Optimum` and the constraints."""
 
-    def one(right: Any, X: Array, support: Array, constraints: Any, *rest: Any) -> Any:
-        operands: Any = right, X, support, constraints, *rest
-        if not widening.applies(route, len(X), X.dtype, constraints):
-            return _solve(route, X.dtype, *operands)
-        return widening.narrow(_solve(route, X.dtype, *widening.widen(operands)))
+    def one(right: Any, at: Optimum, constraints: Any) -> Any:
+        operands, dtype = (right, at, constraints), at.X.dtype
+        if constraints is None or not widening.applies(route, len(at.X), dtype, constraints):
+            return _solve(route, dtype, *operands)
+        return widening.narrow(_solve(route, dtype, *widening.widen(operands)))
 
     return route.one_at_a_time(one)(*operands)
 
 
 def _solve(
-    route: Route,
-    user_dtype: Any,
-    right: tuple[Array, Array],
-    X: Array,
-    support: Array,
-    constraints: Constraints,
-    forward_tol: Array,
-    options: Derivative,
+    route: Route, user_dtype: Any, right: Any, at: Optimum, constraints: Constraints | None
 ) -> tuple[Array, Array]:
-    layout, eps = make_layout(route, len(X), X.dtype), float(jnp.finfo(user_dtype).eps)
-    hessian, root = scaled_hessian(layout, X, support)
-    rows = Rows.of(constraints, layout, jnp.where(hessian.free, 0, root), eps)
-    rows = rows.with_terms().sharpened().normalized()
-    r = Point(right[0] * rows.scale, jnp.where(hessian.free, layout.pack(right[1]) / root, 0))
-    u, residual, steps = iterate(
-        hessian._replace(rows=rows), r, None, forward_tol, options, jnp.int32(0), user_dtype
-    )
-    if options.callback is not None:
-        tol = tolerances(forward_tol, options, user_dtype)[1]
-        report(options.callback, user_dtype, residual, steps, tol)
-    return u.y * rows.scale, layout.unpack(u.W / root)
+    layout, eps = make_layout(route, len(at.X), at.X.dtype), float(jnp.finfo(user_dtype).eps)
+    if constraints is None:
+        # Between the blocks of X the system falls apart, and no derivative reads its solution.
+        layout = layout.split(at.support)
+    (hessian, root), scale = scaled_hessian(layout, at.X, at.support), jnp.ones_like(right[0])
+    if constraints is not None:
+        rows = Rows.of(constraints, layout, jnp.where(hessian.free, 0, root), eps)
+        rows = rows.with_terms().sharpened().normalized()
+        hessian, scale = hessian._replace(rows=rows), rows.scale
+    r = Point(right[0] * scale, jnp.where(hessian.free, layout.pack(right[1]) / root, 0))
+    u, residual, steps = iterate(hessian, r, at, jnp.int32(0), user_dtype)
+    if at.options.callback is not None:
+        report(at.options.callback, user_dtype, residual, steps, tolerances(at, user_dtype)[1])
+    return u.y * scale, layout.unpack(u.W / root)
 
 
 def _preconditioner(hessian: Hessian, stiff: Array | None) -> Callable[[Point], Point]:

@@ -12,7 +12,8 @@ namespace {
 constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
 // A solve on which sweeps are slow takes the loop about this many.
 constexpr double slow_iterations = 150;
-// After this many measurements in a row that are no better, rounding has the upper hand.
+// After this many measurements in a row that are no better, rounding has the upper hand. Half as
+// many do, once only the aim is left.
 constexpr int max_fruitless = 6;
 // A feasible point that takes more sweeps than this to find probably does not exist.
 constexpr int max_searching_sweeps = 64;
@@ -99,8 +100,7 @@ class Run {
         const double gap = found.likely_gap();
         if (last || gap <= aim_) return found;
         fruitless_ = gap < 0.8 * best_gap_ ? 0 : fruitless_ + 1;
-        // Rounding may keep an aim out of reach.
-        if (fruitless_ && gap <= target_) return found;
+        if (fruitless_ >= max_fruitless / 2 && gap <= target_) return found;
         best_gap_ = std::min(best_gap_, gap);
         for (Component& component : components_) component.learn();
       }

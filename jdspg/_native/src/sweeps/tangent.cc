@@ -263,10 +263,10 @@ Tangent differentiate(const Graph& graph, View<double> Z, OnSupport dZ, double a
   const double enough = aim * aim * result.size;
   OnSupport left = dZ;
   double size = result.size, last_share = INFINITY;
-  while (result.residual > enough && result.sweeps < max_sweeps) {
+  while (result.residual > enough && result.sweeps + 1 < max_sweeps) {
     const bool first = !result.sweeps;
-    const auto [change, sweeps, settled] =
-        system.solve(left, std::sqrt(size), std::sqrt(enough / size), max_sweeps - result.sweeps);
+    const auto [change, sweeps, settled] = system.solve(
+        left, std::sqrt(size), std::sqrt(enough / size), max_sweeps - result.sweeps - 1);
     result.sweeps += sweeps;
     result.dX += change;
     // Z's leading eigenvectors can make a residual a hundred times the error. Its correction tells.
@@ -274,6 +274,7 @@ Tangent differentiate(const Graph& graph, View<double> Z, OnSupport dZ, double a
     if (!first && settled) result.residual = std::min(result.residual, share * result.size);
     if (result.residual <= enough) break;
     system.add_product(result.dX, left = dZ);
+    ++result.sweeps;
     result.residual = size = system.squared_norm(left);
     if (!(share < last_share / 100)) break;
     last_share = share;

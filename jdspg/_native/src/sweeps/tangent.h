@@ -52,7 +52,7 @@ struct OnSupport {
 struct Tangent {
   OnSupport dX;
   double size = 0, residual = 0;  // squared, with each entry weighted by X_ii X_jj
-  int sweeps = 0;
+  int sweeps = 0;                 // and products for the residual, which cost as much
 };
 
 // Z has a unit diagonal, both triangles, and zeros to the end of each column's last cache line. It
