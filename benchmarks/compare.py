@@ -1,4 +1,4 @@
-"""This checkout beside another one, such as the last release. Their processes take turns."""
+"""Compiling, paths, batches and memory. Beside another checkout, the two take turns."""
 
 import functools
 import subprocess
@@ -59,12 +59,27 @@ def paths(_: list[str], folder: Path | None) -> Figures:
     return figures
 
 
+def compiling_the_finish(*_: object) -> Figures:
+    jax.jit(lambda x: x + 1)(1.0)
+    C, figures = np.eye(100), {}
+    rows = jdspg.Constraints.entries([0], [0], [1.0])
+    for name, options in (
+        ("known zeros", {"zeros": C < 0}),
+        ("constraints", {"constraints": rows}),
+    ):
+        seconds, _ = timing.compiled(lambda C, given: jdspg.solve(C, 0.1, **given), C, options)
+        figures[f"compiling `jit(solve)` with {name} (s)"] = seconds
+    return figures
+
+
 def batch(*_: object) -> Figures:
     return {"1,000 problems of n = 20, to 1e-6 (s)": scaling.time_small_batch()}
 
 
-def memory(file: Path, rho: float, label: str) -> Figures:
-    return {f"{label}, peak memory (n x n matrices)": scaling.solve_from_disk(file, rho)}
+def memory(file: Path, rho: float, label: str, traced: bool) -> Figures:
+    how = "under `jit`" if traced else "of a plain call"
+    peak = scaling.solve_from_disk(file, rho, traced)
+    return {f"{label}, peak memory {how} (n x n matrices)": peak}
 
 
 def under_load(_: list[str], folder: Path | None) -> Figures:
@@ -88,29 +103,42 @@ def under_load(_: list[str], folder: Path | None) -> Figures:
     return figures
 
 
-def compare(part: Callable, arguments: tuple, baseline: Path, rounds: int) -> None:
-    runs = [
-        [fresh.run(part, *arguments, checkout=c) for c in (None, baseline)] for _ in range(rounds)
-    ]
+def compare(part: Callable, arguments: tuple, baseline: Path | None, rounds: int) -> None:
+    checkouts = (None, baseline) if baseline else (None,)
+    runs = [[fresh.run(part, *arguments, checkout=c) for c in checkouts] for _ in range(rounds)]
     for label in runs[0][0]:
-        ours, theirs = np.min([[figures[label] for figures in pair] for pair in runs], axis=0)
-        timing.row(label, f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}")
+        best = np.min([[figures[label] for figures in each] for each in runs], axis=0)
+        timing.row(label, *(f"{x:.3g}" for x in best), *(f"{x / best[0]:.1f}" for x in best[1:]))
 
 
 def main() -> None:
     parts = {
-        f.__name__: f for f in (compiling, solves, value_and_gradient, paths, batch, under_load)
+        f.__name__: f
+        for f in (
+            compiling,
+            compiling_the_finish,
+            solves,
+            value_and_gradient,
+            paths,
+            batch,
+            under_load,
+        )
     }
     parser = timing.parser(__doc__, data=True)
-    parser.add_argument("baseline", type=Path, help="the other checkout, with its kernels built")
+    parser.add_argument(
+        "baseline", type=Path, nargs="?", help="another checkout, with its kernels built"
+    )
     parser.add_argument("--cases", nargs="+", default=problems.SPEED_SUITE)
     parser.add_argument(
         "--parts", nargs="+", default=[*parts, "memory"], choices=[*parts, "memory"]
     )
     parser.add_argument("--rounds", type=int, default=1, help="the best of so many is shown")
     options = parser.parse_args()
-    baseline, folder = options.baseline.resolve(), options.data and options.data.resolve()
-    timing.header(["", "this", "baseline", "baseline / this"])
+    baseline, folder = (
+        options.baseline and options.baseline.resolve(),
+        options.data and options.data.resolve(),
+    )
+    timing.header(["", "this", *["baseline", "baseline / this"] * bool(baseline)])
     for name in options.parts:
         if name in parts:
             compare(parts[name], (options.cases, folder), baseline, options.rounds)
@@ -119,7 +147,8 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as scratch:
                 case, file = problems.load(label), Path(scratch) / "case.npz"
                 scaling.save(case, file)
-                compare(memory, (file, case.rho, label), baseline, 1)
+                for traced in (True, False):
+                    compare(memory, (file, case.rho, label, traced), baseline, 1)
 
 
 if __name__ == "__main__":

@@ -95,11 +95,12 @@ def save(case: problems.Case, file: Path) -> None:
     np.savez(file, C=case.C, **({} if case.zeros is None else {"zeros": case.zeros}))
 
 
-def solve_from_disk(file: Path, rho: float) -> float:
+def solve_from_disk(file: Path, rho: float, traced: bool = True) -> float:
     """The growth in peak resident memory, in n x n matrices, input included."""
     before = fresh.peak_bytes()
     with np.load(file) as data:
-        solution = jax.jit(jdspg.solve)(data["C"], rho, zeros=data.get("zeros"))
+        solve = jax.jit(jdspg.solve) if traced else jdspg.solve
+        solution = solve(data["C"], rho, zeros=data.get("zeros"))
     assert solution.converged
     return (fresh.peak_bytes() - before) / solution.precision.nbytes
 

@@ -18,8 +18,8 @@ class Tuned:
     Attributes:
         pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in
             place of the native kernels. It is much slower.
-        finish: False leaves Newton's method out. Under `jit` that halves the time to compile and
-            the memory, but an ill-conditioned problem may then run to `max_iter`.
+        finish: False leaves Newton's method out. Under `jit` that saves most of the time to compile
+            and of the memory, but an ill-conditioned problem may then run to `max_iter`.
     """
 
     pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})

@@ -84,7 +84,7 @@ def test_beyond_a_proof_it_stalls_soon_with_advice_that_works(ratio, dtype, shar
 
 def test_the_finish_under_jit_at_any_size():
     """The sweeps are too slow on this total positivity, and so is the loop."""
-    small, rho = stiff.autoregressive(40, 0.99, 3), Signed(np.inf, 0.0)
+    small, rho = stiff.autoregressive(40, 0.999, 3), Signed(np.inf, 0.0)
     C = block_diag(small, np.eye(961))
     plain, traced = (f(C, rho) for f in (jdspg.solve, jax.jit(jdspg.solve)))
     assert plain.converged and traced.converged
@@ -146,6 +146,11 @@ def test_no_finite_gap_for_a_singular_matrix():
 def test_other_constraints_that_only_singular_matrices_meet(seed):
     problem = random_problems.draw_singular(seed)[0].rounded(np.float64 if seed % 4 else np.float32)
     assert problem.solve().status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("seed", [50536, 51088])
+def test_float32_rows_that_are_dependent_up_to_rounding(seed):
+    assert random_problems.draw(seed).rounded(np.float32).solve().converged
 
 
 def test_nearly_singular_rows_are_feasible():

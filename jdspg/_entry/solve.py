@@ -46,7 +46,7 @@ def solve(
         zeros: An (n, n) boolean mask of the entries with X_ij = 0. One triangle is enough.
         constraints: General linear constraints; may be combined with `zeros`.
         tol: Stop when gap <= tol * n * mu and A(X) = b holds to the same relative accuracy.
-            The default is 1e-8 in float64 and 1e-5 in float32.
+            The default is 1e-8; float32 is content with 1e-5 if rounding allows no more.
         max_iter: The most iterations.
         init: An earlier solution to start from, of any problem with n variables.
         method: None or `Tuned()` for the default; `DSPG()` for the published algorithm.

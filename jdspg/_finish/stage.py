@@ -43,6 +43,8 @@ LENIENCY, MAX_LENIENCY = 512.0, 512.0**2
 NEARLY_SOLVED = 1e-2
 # Nor can it where `Problem.weight` is above this.
 HOPELESS_WEIGHT = 1e4
+# Above this, conjugate gradients seldom get by without a factorisation.
+FACTORED_WEIGHT = 100.0
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -132,9 +134,20 @@ def _advance(
     return Run(state, iterations, short, feasible | run.feasible, margin, singularity, status)
 
 
+def _terms_to_factor(problem: Problem) -> Terms | None:
+    """A few dense rows are factored only under a small mu.
+
+    Their Gram matrix tells rows that are dependent up to rounding, and a factorisation does not.
+    """
+    if (rows := problem.rows) is None or rows.terms is not None:
+        return rows and rows.terms
+    terms = rows.find_terms()
+    return terms._replace(size=xp.where(problem.weight > FACTORED_WEIGHT, terms.size, 0))
+
+
 def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
     last_step = xp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
-    goal, terms = settings.aim, problem.rows and problem.rows.find_terms()
+    goal, terms = settings.aim, _terms_to_factor(problem)
     near = problem.n * xp.maximum(LOOK_AHEAD * goal, ALWAYS_LOOK)
 
     def resume(pause: tuple[Run, Best]) -> tuple[Run, Best]:
