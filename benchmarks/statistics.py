@@ -8,34 +8,25 @@ import numpy as np
 import jdspg
 from jdspg import datasets, inference
 
-from . import timing
+from . import edges, timing
 
 
 def trials_of(
     n: int, count: int, trials: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The AR(2) precision matrix, scaled to unit variances; C; and a held-out C."""
-    truth = np.asarray(datasets.precision("ar2", n))
-    root = np.sqrt(np.diag(np.linalg.inv(truth)))
-    truth = truth * np.outer(root, root)
+    truth = edges.standard_model(n)
     for seed in range(trials):
         halves = np.split(datasets.sample(truth, 2 * count, seed=seed), 2)
         yield truth, *map(jdspg.covariance, halves)
 
 
 def coverage(n: int, count: int, factor: float, trials: int) -> np.ndarray:
-    """Of 95% intervals on edges and on zeros; the share of discoveries that are false at a rate of
-    5%; and the share of edges that are found. rho is factor * sqrt(log n / N)."""
-    figures, pairs = [], np.triu(np.ones((n, n), bool), 1)
+    """The figures of `edges.judged`, at rho = factor * sqrt(log n / N)."""
+    figures = []
     for truth, C, _ in trials_of(n, count, trials):
         solution = jdspg.solve(C, factor * np.sqrt(np.log(n) / count), penalize_diagonal=False)
-        result, edge = inference.debias(C, solution, count), truth[pairs] != 0
-        low, high = result.interval()
-        covered, found = ((low <= truth) & (truth <= high))[pairs], result.edges()[pairs]
-        false_share = found[~edge].sum() / max(found.sum(), 1)
-        figures.append(
-            [covered[edge].mean(), covered[~edge].mean(), false_share, found[edge].mean()]
-        )
+        figures.append(edges.judged(inference.debias(C, solution, count), truth))
     return np.mean(figures, axis=0)
 
 
@@ -69,9 +60,7 @@ def main() -> None:
     )
     for count in (100, 500):
         penalties(30, count, 20)
-    timing.header(
-        ["n", "N", "c", "coverage, edges", "coverage, zeros", "false discoveries", "edges found"]
-    )
+    timing.header(["n", "N", "c", *edges.JUDGED])
     for case in [
         (30, 500, 0.1),
         (30, 500, 0.25),

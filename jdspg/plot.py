@@ -12,7 +12,7 @@ Example:
     >>> ax = plot.graph(solution, ["a", "b", "c"])
 """
 
-import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,21 +23,26 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy import sparse
 
-from ._drawing import labels as label_placement
-from ._drawing import layout
+from ._drawing import groups as grouping
+from ._drawing import labels as lettering
+from ._drawing import packing
 from ._solution import Progress, Solution, partial_correlation
 from ._sparse.result import SparseSolution
-from ._tables.labels import DataWarning
+from ._tables.labels import warn
 from ._workflows import curves
 from ._workflows.path import levels
 from .inference import Bootstrap
 from .selection import Selection
 
-__all__ = ["convergence", "graph", "intervals", "path", "selection", "to_networkx"]
+__all__ = ["convergence", "graph", "intervals", "layout", "path", "selection", "to_networkx"]
 
 POSITIVE, NEGATIVE = "tab:blue", "tab:red"
 # More names than this would hide the graph; mere numbers are worth less.
 MAX_LABELS, MAX_NUMBERS = 300, 100
+# The width of a graph's figure, in heights.
+ASPECT = 4 / 3
+# Marks a line whose label is the user's.
+NAMED = "named"
 
 
 def path(rhos: Any, solutions: Solution, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
@@ -95,10 +100,13 @@ def convergence(
     ax = _axes(ax)
     gaps = np.array([abs(step.gap) for step in history], float)
     gaps[np.isinf(gaps) | (gaps == 0)] = np.nan
-    ax.plot([step.iteration for step in history], gaps, ".-", label=label)
+    (line,) = ax.plot([step.iteration for step in history], gaps, ".-", label=label)
     ax.set(yscale="log", xlabel="iteration", ylabel="duality gap")
     if label is not None:
-        ax.legend()
+        line.set_gid(NAMED)
+        shown, _ = ax.get_legend_handles_labels()
+        shown += [line for line in ax.lines if line.get_gid() == NAMED and line not in shown]
+        lettering.legend(ax, [(artist, artist.get_label()) for artist in shown])
     return ax
 
 
@@ -123,7 +131,8 @@ def intervals(result: Bootstrap, *, max_edges: int = 40, ax: Axes | None = None)
     ax.plot(estimate[i, j], rows, "o", color="black", markersize=3)
     ax.axvline(0, color="grey", linewidth=0.8)
     names = result.solution.labels or range(len(estimate))
-    ax.set_yticks(rows, [f"{names[a]} - {names[b]}" for a, b in zip(i, j, strict=True)], fontsize=8)
+    pairs = [f"{names[a]} - {names[b]}" for a, b in zip(i, j, strict=True)]
+    ax.set_yticks(rows, pairs, fontsize=8, **lettering.AS_TYPED)
     kept = ax.secondary_yaxis("right")
     kept.set_yticks(rows, [f"{share:.0%}" for share in result.frequency[i, j]], fontsize=8)
     kept.set_ylabel("kept")
@@ -159,8 +168,11 @@ def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
         raise ValueError("model must be a single solution that has a precision matrix")
     n, labels = correlations.shape[0], own if labels is None else labels
     names = list(range(n) if labels is None else labels)
-    if not len(names) == len(set(names)) == n:
-        raise ValueError(f"labels must be {n} distinct names")
+    if len(names) != n:
+        raise ValueError(f"labels must be {n} distinct names, not {len(names)}")
+    if len(set(names)) < n:
+        ((name, times),) = Counter(names).most_common(1)
+        raise ValueError(f"{times} variables are labelled {name!r}; pass {n} distinct labels")
     result = nx.Graph()
     result.add_nodes_from(names)
     upper = sparse.triu(sparse.coo_array(correlations), 1)
@@ -169,46 +181,72 @@ def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> nx.Graph:
     return result
 
 
+def layout(*models: Any, labels: Sequence[Any] | None = None) -> dict[Any, np.ndarray]:
+    """`positions` for `graph` that suit all these models: those of their mean graph, by label."""
+    if not models:
+        raise ValueError("layout needs at least one model")
+    mean = nx.Graph()
+    for network in (to_networkx(model, labels) for model in models):
+        mean.add_nodes_from(network)
+        for a, b, weight in network.edges.data("weight"):
+            before = mean.get_edge_data(a, b, {"weight": 0})["weight"]
+            mean.add_edge(a, b, weight=before + weight / len(models))
+    return packing.positions(mean, ASPECT)
+
+
 def graph(
     model: Any,
     labels: Sequence[Any] | None = None,
     *,
     positions: dict | None = None,
+    groups: Any = None,
+    max_weight: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw `to_networkx(model, labels)`. Width shows an edge's strength, and colour its sign.
 
     Components are laid out apart. It warns if labels cover each other, or are too many to draw.
+
+    Args:
+        positions: A point for each label. To compare graphs, give each the same `layout`.
+        groups: Colours the nodes: a group for each variable; or a mapping from labels to groups, or
+            from groups to lists of labels. Other nodes are grey.
+        max_weight: The size of partial correlation that gets the widest line, as do larger ones.
+            The default is the largest in this graph; give graphs the same one to compare them.
     """
     network = to_networkx(model, labels)
+    colours, legend = grouping.colours(list(network), groups)
+    if max_weight is not None and not (np.ndim(max_weight) == 0 and 0 < max_weight < np.inf):
+        raise ValueError(f"max_weight must be a positive number, not {max_weight!r}")
+    if positions is not None and (lost := [name for name in network if name not in positions]):
+        raise ValueError(f"positions has no point for {lost[0]!r}")
     if ax is None:
         side = np.clip(1.1 * np.sqrt(len(network)), 4.8, 14)
-        ax = plt.subplots(layout="constrained", figsize=(4 / 3 * side, side))[1]
+        ax = plt.subplots(layout="constrained", figsize=(ASPECT * side, side))[1]
     if positions is None:
-        positions = layout.positions(network, ax.bbox.width / ax.bbox.height)
+        positions = packing.positions(network, ax.bbox.width / ax.bbox.height)
     values = np.array([value for *_, value in network.edges.data("partial_correlation")])
     if values.size:
-        strength, colours = (
-            abs(values) / abs(values).max(),
-            np.where(values > 0, POSITIVE, NEGATIVE),
-        )
+        strength = np.minimum(abs(values) / (max_weight or abs(values).max()), 1)
         nx.draw_networkx_edges(
             network,
             positions,
             width=0.3 + 4 * strength,
-            edge_color=list(colours),
+            edge_color=list(np.where(values > 0, POSITIVE, NEGATIVE)),
             alpha=0.2 + 0.7 * strength,
             ax=ax,
         )
-    nx.draw_networkx_nodes(network, positions, node_size=40, node_color="dimgrey", ax=ax)
-    ax.legend(
-        [Line2D([], [], color=colour) for colour in (POSITIVE, NEGATIVE)],
-        ["positive partial correlation", "negative"],
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=2,
-        fontsize=8,
-        frameon=False,
+    nx.draw_networkx_nodes(
+        network, positions, node_size=70 if legend else 40, node_color=colours, ax=ax
+    )
+    entries = [
+        (Line2D([], [], color=POSITIVE), "positive partial correlation"),
+        (Line2D([], [], color=NEGATIVE), "negative"),
+        *((Line2D([], [], color=c, marker="o", linestyle=""), name) for name, c in legend.items()),
+    ]
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
+    lettering.legend(
+        ax, entries, ncols=2 if not legend else min(3, -(-len(entries) // 2)), fontsize=8, **below
     )
     ax.set_axis_off()
     _label(ax, network, positions)
@@ -219,23 +257,22 @@ def _label(ax: Axes, network: nx.Graph, positions: dict) -> None:
     names = list(network)
     points = np.array([positions[name] for name in names], float)
     # Room for the labels at the rim, and a level chain that stays level.
-    low, high = points.min(axis=0), points.max(axis=0)
+    everywhere = np.array(list(positions.values()), float)
+    low, high = everywhere.min(axis=0), everywhere.max(axis=0)
     margin = np.maximum([0.1, 0.06] * (high - low), 0.05 * (high - low).max() or 1)
     ax.set(
         xlim=(low[0] - margin[0], high[0] + margin[0]),
         ylim=(low[1] - margin[1], high[1] + margin[1]),
     )
-    numbers = all(type(name) is int and name == k for k, name in enumerate(names))
-    if len(names) > (MAX_NUMBERS if numbers else MAX_LABELS):
-        if not numbers:
-            message = f"plot.graph draws no labels for over {MAX_LABELS} variables; use to_networkx"
-            warnings.warn(message, DataWarning, stacklevel=3)
+    counted = all(type(name) is int and name == k for k, name in enumerate(names))
+    if len(names) > (MAX_NUMBERS if counted else MAX_LABELS):
+        if not counted:
+            warn(f"plot.graph draws no labels for over {MAX_LABELS} variables; use to_networkx")
         return
     edges = np.array(nx.convert_node_labels_to_integers(network).edges, int).reshape(-1, 2)
     size = 9 if len(names) <= 30 else 8 if len(names) <= 100 else 6
-    if covered := label_placement.place(ax, list(map(str, names)), points, edges, size):
-        message = f"plot.graph: {covered} labels cover others; pass a larger ax, or shorter labels"
-        warnings.warn(message, DataWarning, stacklevel=3)
+    if covered := lettering.place(ax, list(map(str, names)), points, edges, size):
+        warn(f"plot.graph: {covered} labels cover others; pass a larger ax, or shorter labels")
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -28,8 +28,8 @@ from ._entry.arguments import penalties, square_matrix
 from ._entry.solve import prepare, solve
 from ._problem.penalty import Penalty
 from ._solution import Solution, Status
-from ._tables import scaler, semidefinite, table
-from ._tables.covariance import Recipe, covariance
+from ._tables import labels, scaler, semidefinite, table
+from ._tables.covariance import MAX_LEVELS, Recipe, covariance
 from ._workflows import curves, grid_advice, resampling, sequences
 from ._workflows.path import levels, rho_grid
 
@@ -113,6 +113,7 @@ def cross_validate(
     standardize: bool = False,
     rank: bool | str = False,
     missing: str = "raise",
+    max_levels: int = MAX_LEVELS,
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
@@ -125,11 +126,13 @@ def cross_validate(
     Args:
         folds: A number of random folds, drawn with `seed`; a scikit-learn splitter; or pairs of
             train and test row indices. Random folds leak in a time series: use `TimeSeriesSplit`.
-        standardize, rank, missing: As in `covariance`.
+        standardize, rank, missing, max_levels: As in `covariance`. Which columns are ordinal is
+            decided once, on all rows.
         estimator: In place of those, a function from rows to C. It gets the kind of table that
             `samples` is: the whole, and each side of each fold on its own.
     """
-    source = resampling.Source.of(samples, estimator, Recipe(standardize, rank, missing))
+    recipe = Recipe(standardize, rank, missing, max_levels=max_levels)
+    source = resampling.Source.of(samples, estimator, recipe)
     splits, C = resampling.splits(folds, len(source), seed), source.whole("cross-validation")
     plan = _plan(C, solve_keywords, mesh)
     rhos = _grid(C, rhos, plan)
@@ -150,6 +153,7 @@ def stars(
     standardize: bool = False,
     rank: bool | str = False,
     missing: str = "raise",
+    max_levels: int = MAX_LEVELS,
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
@@ -163,10 +167,11 @@ def stars(
     Args:
         subsamples: A number of draws without replacement, from `seed`; or arrays of row indices.
         size: The rows in each draw: by default 10 sqrt(N), or 0.8 N when N is at most 144.
-        standardize, rank, missing, estimator: As in `cross_validate`.
+        standardize, rank, missing, max_levels, estimator: As in `cross_validate`.
     """
     grid_advice.check_beta(beta)
-    source = resampling.Source.of(samples, estimator, Recipe(standardize, rank, missing))
+    recipe = Recipe(standardize, rank, missing, max_levels=max_levels)
+    source = resampling.Source.of(samples, estimator, recipe)
     C = source.whole("StARS")
     if isinstance(subsamples, int | np.integer):
         subsamples = resampling.draws(len(source), int(subsamples), size, seed)
@@ -206,7 +211,7 @@ def _conclude(
     solution = solve(C, grid.at(index).as_argument(), **plan.options)
     X = np.asarray(solution.precision)
     if advice := grid_advice.advise(
-        criterion, "rhos", levels(rhos), scored, index, X, curve.scores
+        criterion, "rhos", levels(rhos), scored, index, X, curve.scores, labels.is_thin(C)
     ):
         warnings.warn(advice, GridEdgeWarning, stacklevel=3)
     return Selection(solution, index, rhos, *curve, criterion, beta=beta)

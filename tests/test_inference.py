@@ -33,6 +33,15 @@ def test_debias_follows_its_formulas():
     assert_allclose(traced.standard_error, [result.standard_error, result.standard_error / 2])
 
 
+def test_mu_cancels_in_the_derivative_of_debias():
+    def entry(mu):
+        solution = fit(BASE, 0.1, mu=mu, method=jdspg.Tuned(finish=False))
+        return debias(BASE, solution, 100).estimate[0, 1]
+
+    slope = jax.jit(jax.grad(entry))
+    assert_allclose([slope(1.0), slope(2.0)], 0, atol=1e-5)
+
+
 def test_intervals_cover_and_false_discoveries_are_controlled():
     on_edges, on_zeros, false_share, found = statistics.coverage(
         n=20, count=500, factor=0.25, trials=100

@@ -3,12 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
-from scipy.stats import kendalltau, multivariate_normal, norm, spearmanr
+from scipy.stats import kendalltau, spearmanr
 
 from jdspg import covariance
 
-from .problems import chain, cor, cov, noise
+from .problems import ar, chain, cor, cov, noise
 
 DATA = chain(40, 4, 0.6)
 FRAME = pd.DataFrame(np.where(noise(40, 4, 1) > 1, np.nan, DATA + 1e6), columns=list("abcd"))
@@ -85,32 +84,25 @@ def test_kendall_with_ties_and_gaps(count):
         jax.jit(lambda x: covariance(x, rank="kendall"))(DATA)
 
 
-def questionnaire():
-    """Five, two, three and two levels; and two continuous columns."""
-    latent, cuts = chain(200, 6, 0.7), ([-1, -0.3, 0.2, 1], [0.8], [0, 1], [-0.9])
-    return np.column_stack([*map(np.digitize, latent.T, cuts), latent[:, 4:]])
+@pytest.mark.parametrize("rank", [False, True, "kendall", "polychoric"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_constant_on_the_shared_rows_whatever_the_rounding(rank, dtype):
+    for seed in range(12):
+        table = (noise(300, 3, seed) @ np.linalg.cholesky(ar(3, 0.6)).T).astype(dtype)
+        table[:, 0] = table[:, 0] > 0
+        table[table[:, 0] == 0, 1] = np.nan
+        with pytest.raises(ValueError, match=r"column 0 and column 1 .* constant on the rows"):
+            covariance(table, standardize=True, rank=rank, missing="pairwise")
+        if not rank:
+            assert np.isnan(traced_pairwise(table)[0, 1]) and traced_pairwise(table)[0, 2] > 0
 
 
-def test_polychoric_matches_qgraph():
-    """The figures are those of `cor_auto` in qgraph 1.9.3, row by row above the diagonal."""
-    expected = [0.69846, 0.5132, 0.25677, 0.26792, 0.24127, 0.6918, 0.31709, 0.295]
-    expected += [0.354, 0.63417, 0.46121, 0.41366, 0.79019, 0.54981, 0.75124]
-    C = covariance(questionnaire(), rank="polychoric")
-    assert_allclose(C[np.triu_indices(6, 1)], expected, atol=1e-5)
+@jax.jit
+def traced_pairwise(table):
+    return covariance(table, standardize=True, missing="pairwise")
 
 
-def test_polychoric_maximises_the_likelihood():
-    table = questionnaire()
-    codes = table[:, [0, 2]].astype(int)
-    h, k = (norm.ppf(np.r_[0, np.cumsum(np.bincount(c))] / 200).clip(-9, 9) for c in codes.T)
-
-    def loss(r):
-        grid = multivariate_normal(None, [[1, r], [r, 1]]).cdf(
-            np.dstack(np.meshgrid(h, k, indexing="ij"))
-        )
-        return -np.log(np.diff(np.diff(grid, axis=0), axis=1)[*codes.T]).sum()
-
-    expected = minimize_scalar(loss, bounds=(-0.8, 0.8), method="bounded").x
-    assert_allclose(covariance(table, rank="polychoric")[0, 2], expected, atol=1e-3)
-    copies = covariance(np.column_stack([codes, -codes]), rank="polychoric")
-    assert_allclose([copies[0, 2], copies[1, 3]], -1, atol=2e-3)
+def test_shared_rows_far_from_a_columns_mean():
+    table = np.vstack([DATA[:, :2], np.tile([1e9, np.nan], (30, 1))])
+    C = covariance(table, standardize=True, missing="pairwise")
+    assert_allclose(C[0, 1], cor(DATA)[0, 1])

@@ -11,6 +11,16 @@ NODE_RADIUS, PADDING, DISTANCES = 3.5, 1.0, (5, 12, 20, 30, 45, 65)
 # Above first, then below, then the sides and corners.
 DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)], float)
 EDGE_SAMPLES, MAX_EDGES_AVOIDED = 12, 2000
+# Users' text is no formula, whatever dollar signs it has.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def legend(ax: Axes, entries: list[tuple[Any, Any]], **options: Any) -> None:
+    """Of pairs of an artist and its name. Matplotlib would hide a name that starts with "_"."""
+    handles, names = zip(*entries, strict=True)
+    drawn = ax.legend(handles, ["x"] * len(names), **options)
+    for text, name in zip(drawn.get_texts(), names, strict=True):
+        text.set(text=str(name), **AS_TYPED)
 
 
 def _overlaps(centres: np.ndarray, half: np.ndarray, others: np.ndarray, halves: Any) -> np.ndarray:
@@ -22,6 +32,7 @@ def place(ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, siz
     """Annotate the nodes at `points`. Returns how many labels found no free place."""
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.3}
     style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": size}
+    style |= AS_TYPED
     ax.figure.canvas.figure.draw_without_rendering()
     texts = [
         ax.annotate(name, point, (0, 0), bbox=box, annotation_clip=False, in_layout=False, **style)  # type: ignore[arg-type]

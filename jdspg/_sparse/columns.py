@@ -17,13 +17,13 @@ class Columns:
         # The only copy of the table. Each inner product from it is within `error` of the true one.
         self.coarse = np.empty((n, count), np.float32)
         self.error = (count + 4) * float(np.finfo(np.float32).eps)
-        spread, faults = np.empty(n), np.zeros((2, n), bool)
+        spread, infinite = np.empty(n), np.zeros(n, bool)
         width = max(1, ENTRIES_PER_CHUNK // count)
         for chunk in (slice(first, first + width) for first in range(0, n, width)):
             values = self._values[:, chunk]
-            faults[:, chunk] = np.isinf(values).any(axis=0), np.isnan(values).any(axis=0)
-            table.refuse(faults[0], "contains inf")
-            table.refuse(faults[1], "contains NaN or a missing value; drop or fill it")
+            infinite[chunk] = np.isinf(values).any(axis=0)
+            table.refuse(infinite, "contains inf")
+            table.refuse_gaps(np.isnan(values), "drop or fill it", chunk.start)
             self.coarse[chunk], spread[chunk] = self._unit(chunk)
         if recipe.scales:
             table.refuse(spread == 0, "is constant, so it has no correlation")

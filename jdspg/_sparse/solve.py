@@ -98,8 +98,7 @@ def solve_sparse(
             )
     data, settings = host.to_numpy((data, settings._replace(callback=None)))
     source = table.read(samples, ordinal=bool(rank), convert=False)
-    source = source._replace(values=np.asarray(source.values))
-    table.warn_if_covariance(source, "Pass it to solve")
+    source = recipe.adopt(source._replace(values=np.asarray(source.values)), "Pass it to solve")
     ticks = itertools.count(1)
 
     def tick(*figures: float) -> None:

@@ -1,6 +1,7 @@
 """From a table to C."""
 
 import dataclasses
+import numbers
 from typing import Any, Literal
 
 import jax
@@ -9,9 +10,12 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._runtime import xp
-from . import labels, ordinal, table
+from . import evidence, kendall, labels, moments, polychoric, suspects, table
 from . import semidefinite as cone
 from .table import Table
+
+# A column with more values counts as continuous, as in qgraph's `cor_auto`.
+MAX_LEVELS = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,49 +26,73 @@ class Recipe:
     rank: Any = False
     missing: str = "raise"
     assume_centered: bool = False
+    max_levels: int = MAX_LEVELS
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "pairwise"):
             raise ValueError(f"missing must be 'raise' or 'pairwise', not {self.missing!r}")
-        if isinstance(self.rank, str) and self.rank not in ("spearman", *ordinal.METHODS):
+        if isinstance(self.rank, str) and self.rank not in ("spearman", "kendall", "polychoric"):
             names = "True, False, 'spearman', 'kendall' or 'polychoric'"
             raise ValueError(f"rank must be {names}, not {self.rank!r}")
+        if not (isinstance(self.max_levels, numbers.Integral) and self.max_levels >= 0):
+            raise ValueError(f"max_levels must be a whole number, not {self.max_levels!r}")
 
     @property
     def scales(self) -> bool:
         return bool(self.standardize or self.rank)
 
     @property
+    def centres(self) -> bool:
+        return bool(self.rank or not self.assume_centered)
+
+    @property
     def may_be_indefinite(self) -> bool:
         return bool(self.rank) or self.missing == "pairwise"
 
     def read(self, samples: Any, remedy: str = "Pass it to solve as it is") -> Table:
-        result = table.read(samples, ordinal=bool(self.rank))
-        table.warn_if_covariance(result, remedy)
-        return result
+        return self.adopt(table.read(samples, ordinal=bool(self.rank)), remedy)
+
+    def adopt(self, samples: Table, remedy: str, name: str = "samples") -> Table:
+        """Look a whole table over, and decide for all its subsets which columns are ordinal."""
+        suspects.warn(samples, remedy, name)
+        if self.rank != "polychoric" or is_traced(samples.values):
+            return samples._replace(ordinal=None)
+        ordered = samples.sorted_columns()
+        few = np.sum(ordered[:, 1:] > ordered[:, :-1], axis=1) < self.max_levels
+        return samples._replace(ordinal=few if samples.ordinal is None else few | samples.ordinal)
+
+    def whole(self, samples: Table) -> Any:
+        """C of an adopted table. It warns, and C remembers, if some entries lack evidence."""
+        C = self(samples)
+        if (
+            not self.may_be_indefinite
+            or is_traced(C)
+            or not (complaint := evidence.complaint(samples))
+        ):
+            return C
+        labels.warn(f"samples: {complaint}")
+        return labels.labelled(C, samples.labels, thin=True)
 
     def __call__(self, samples: Table) -> Any:
         data = samples.values
         samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
-        present = ~xp.isnan(data)
+        absent = xp.isnan(data)
         if self.missing == "raise":
-            advice = "contains NaN or a missing value; drop those rows, or pass missing='pairwise'"
-            samples.refuse(~present.all(axis=0), advice)
-        if isinstance(self.rank, str) and self.rank in ordinal.METHODS:
+            samples.refuse_gaps(absent, "drop those rows, or pass missing='pairwise'")
+        else:
+            samples.refuse(absent.all(axis=0), "is empty (all NaN); drop it")
+        if self.rank in ("kendall", "polychoric"):
             return self._ordinal(samples)
         if self.rank:
-            data = xp.where(present, ranks(xp.where(present, data, np.inf)), np.nan).astype(
-                data.dtype
-            )
-        moments = _pairwise if self.missing == "pairwise" else _complete
-        C, variances = moments(
-            samples._replace(values=data), bool(self.rank or not self.assume_centered)
-        )
+            data = ranks(data).astype(data.dtype)
+        find = moments.pairwise if self.missing == "pairwise" else moments.complete
+        C, variances = find(samples._replace(values=data), self.centres)
         if self.scales:
             samples.refuse(xp.diagonal(variances) <= 0, "is constant, so it has no correlation")
             shared = "have no correlation: the first is constant on the rows they share"
             samples.refuse(variances <= 0, shared)
-            C = C / (xp.sqrt(variances) * xp.sqrt(variances.T))
+            root = xp.sqrt(xp.where(variances > 0, variances, np.nan))
+            C = C / (root * root.T)
             C = xp.where(
                 xp.of(C).eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
             )
@@ -73,11 +101,21 @@ class Recipe:
     def _ordinal(self, samples: Table) -> Any:
         if is_traced(samples.values):
             raise ValueError(f"rank={self.rank!r} cannot be traced; compute C outside jit and grad")
-        # Spearman's correlation fails where these would, and is where the polychoric one starts.
-        host = samples._replace(values=np.asarray(samples.values, float))
-        start = np.asarray(dataclasses.replace(self, rank=True)(host))
-        C = ordinal.METHODS[self.rank](host.values, start).astype(samples.values.dtype)
-        return labels.labelled(xp.of(samples.values).asarray(C), samples.labels)
+        values = np.asarray(samples.values, float)
+        constant = np.fmin.reduce(values) == np.fmax.reduce(values)
+        samples.refuse(constant, "is constant, so it has no correlation")
+
+        def pearson(scores: np.ndarray) -> np.ndarray:
+            """It fails where these would."""
+            return Recipe(True, missing=self.missing)(samples._replace(values=scores))
+
+        if samples.ordinal is not None:
+            C = polychoric.correlation(values, samples.ordinal, pearson)
+        else:
+            pearson(ranks(values))
+            C = kendall.correlation(values)
+        C = xp.of(samples.values).asarray(C.astype(samples.values.dtype))
+        return labels.labelled(C, samples.labels)
 
 
 def covariance(
@@ -88,6 +126,7 @@ def covariance(
     missing: Literal["raise", "pairwise"] = "raise",
     assume_centered: bool = False,
     semidefinite: bool = False,
+    max_levels: int = MAX_LEVELS,
 ) -> Any:
     """The covariance of the rows of `samples`, divided by their number N, not by N - 1.
 
@@ -102,13 +141,19 @@ def covariance(
         rank: Return the correlation of the normal variables that the columns are monotone functions
             of. It takes ordered categories, and may be indefinite. True or "spearman" gives
             2 sin(pi r / 6), for Spearman's r. "kendall" gives sin(pi tau / 2), for tau-b.
-            "polychoric" suits columns of up to seven values, and takes the others to be normal as
+            "polychoric" cuts ordinal columns into levels, and takes the others to be normal as
             they are. The last two cannot be traced.
         missing: "pairwise" computes each entry from the rows where both variables are present; the
             result may be indefinite. Ranks are taken once, among each column's present values.
         assume_centered: Take the mean to be zero. Ranks are always centred.
         semidefinite: Set negative eigenvalues to zero, in the units of a correlation, and restore
             the variances. `solve` accepts an indefinite C, but has no solution at a small rho.
+        max_levels: For "polychoric", a column is ordinal if it has at most so many values, or is
+            declared as ordered categories.
+
+    Warns:
+        DataWarning: Of a column that numbers the rows, of codes for missing values such as -999,
+            and of pairs that share few rows or have nearly empty cells. The data are used as given.
 
     Raises:
         ValueError: Naming the column with a NaN or an infinity, with no variance to standardise by,
@@ -119,39 +164,19 @@ def covariance(
         [[1.   2.  ]
          [2.   2.67]]
     """
-    recipe = Recipe(standardize, rank, missing, assume_centered)
-    C = recipe(recipe.read(samples))
+    recipe = Recipe(standardize, rank, missing, assume_centered, max_levels)
+    C = recipe.whole(recipe.read(samples))
     if not (semidefinite and recipe.may_be_indefinite):
         return C
     return cone.project(C) if isinstance(C, jax.Array) else cone.repaired(C)
 
 
-def _complete(samples: Table, centre: bool) -> tuple[Any, Any]:
-    """C, and the variance of variable i over the rows that it shares with j."""
-    data = samples.values
-    if centre:
-        data = data - data[:1]
-        data = data - data.mean(axis=0, keepdims=True)
-    C = data.T @ data / len(data)
-    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
-
-
-def _pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
-    data = samples.values
-    present, share = ~xp.isnan(data), float(centre)
-    seen = present.astype(data.dtype)
-    samples.refuse(~present.any(axis=0), "is empty")
-    counts = seen.T @ seen
-    samples.refuse(counts < 2, "must have at least two complete rows")
-    data = xp.where(present, data - xp.nanmax(data, axis=0)[None] * share, 0)
-    data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
-    means = data.T @ seen / counts * share
-    return data.T @ data / counts - means * means.T, (data**2).T @ seen / counts - means**2
-
-
 def ranks(data: Any) -> Any:
+    """Among each column's present values."""
+    absent = xp.isnan(data)
     if isinstance(data, jax.Array):
-        return jax.scipy.stats.rankdata(data, axis=0)
-    from scipy.stats import rankdata  # slow to import, and seldom needed
+        rankdata: Any = jax.scipy.stats.rankdata
+    else:
+        from scipy.stats import rankdata  # type: ignore[no-redef]  # slow to import, seldom needed
 
-    return rankdata(data, axis=0)
+    return xp.where(absent, np.nan, rankdata(xp.where(absent, np.inf, data), axis=0))

@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from . import text
+
 
 class Contents(NamedTuple):
     values: np.ndarray  # NaN where one is missing
     columns: tuple
     rows: tuple | None  # only pandas labels them
+    ordered: np.ndarray | None = None  # which columns are ordered categories
 
 
 def _narwhals() -> Any:
@@ -46,30 +49,33 @@ def read(name: str, native: Any, ordinal: bool = False) -> Contents:
     columns, index = tuple(frame.columns), None
     if _has_index(native):
         columns, index = tuple(native.columns.tolist()), tuple(native.index.tolist())
-    values = None
+    values, ordered = None, np.zeros(len(columns), bool)
     if all(dtype.is_float() or dtype.is_integer() for dtype in frame.schema.values()):
         values = frame.to_numpy()
     if values is None or values.dtype.kind not in "fiu":
         values = np.empty(frame.shape)
         for k, series in enumerate(frame.iter_columns()):
-            values[:, k] = _numbers(series, ordinal, f"{name}: column {columns[k]!r}")
-    return Contents(values, columns, index)
+            ordered[k] = _narwhals().is_ordered_categorical(series)
+            what = f"{name}: column {columns[k]!r}"
+            values[:, k] = _numbers(series, ordered[k], ordinal, what, alone=len(columns) == 1)
+    return Contents(values, columns, index, ordered)
 
 
-def _numbers(series: Any, ordinal: bool, what: str) -> np.ndarray:
-    nw, present = _narwhals(), ~series.is_null().to_numpy()
-    ordered, result = nw.is_ordered_categorical(series), np.full(len(series), np.nan)
+def _numbers(series: Any, ordered: bool, ordinal: bool, what: str, alone: bool) -> np.ndarray:
+    present, result = ~series.is_null().to_numpy(), np.full(len(series), np.nan)
     items = series.drop_nulls().to_list()
     if ordinal and ordered:
         places = {level: k for k, level in enumerate(series.cat.get_categories().to_list())}
         items = [places[item] for item in items]
+    elif not (ordered or series.dtype.is_numeric()):
+        text.refuse(series.to_list(), what, series.implementation.name.lower(), alone)
     try:
         if series.dtype.is_temporal():
             raise TypeError
         result[present] = [float(item) for item in items]
     except (TypeError, ValueError):
-        hint = "; ordered categories need rank=True" if ordered else ""
-        raise ValueError(f"{what} is not numeric: {series.dtype}{hint}") from None
+        hint = "ordered categories need rank=True or 'polychoric'" if ordered else "drop it"
+        raise ValueError(f"{what} is not numeric: {series.dtype}; {hint}") from None
     return result
 
 

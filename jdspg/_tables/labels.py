@@ -1,5 +1,6 @@
 """The names of the variables: carrying them with a matrix, and aligning one matrix with another."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -16,19 +17,29 @@ class DataWarning(UserWarning):
     """The input is usable, but may not be what was meant."""
 
 
-class LabelledMatrix(np.ndarray):
-    """An array with `labels` for its rows and columns.
+def warn(message: str) -> None:
+    """A `DataWarning` that points at the caller of the package."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jdspg."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
-    Copies and entry-by-entry arithmetic keep them. Whatever could reorder the variables drops them.
+
+class LabelledMatrix(np.ndarray):
+    """An array with `labels` for its rows and columns; it is `thin` if some entries lack evidence.
+
+    Copies and entry-by-entry arithmetic keep both. Whatever could reorder the variables drops them.
     """
 
     labels: Labels = None
+    thin = False
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = np.asarray(array)
         entrywise = context is not None and context[0].signature is None
         if entrywise and plain.shape == self.shape:
-            return labelled(plain, self.labels)
+            return like(plain, self)
         return plain[()] if return_scalar else plain
 
     def __getitem__(self, key: Any) -> Any:
@@ -38,7 +49,7 @@ class LabelledMatrix(np.ndarray):
         return repr(np.asarray(self))
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
-        return labelled, (np.asarray(self), self.labels)
+        return labelled, (np.asarray(self), self.labels, self.thin)
 
     def __deepcopy__(self, _: Any = None) -> Any:
         return self.copy()
@@ -46,18 +57,27 @@ class LabelledMatrix(np.ndarray):
     __copy__ = __deepcopy__
 
     def copy(self, *args: Any, **keywords: Any) -> Any:
-        return labelled(np.asarray(self).copy(*args, **keywords), self.labels)
+        return like(np.asarray(self).copy(*args, **keywords), self)
 
     def astype(self, *args: Any, **keywords: Any) -> Any:
-        return labelled(np.asarray(self).astype(*args, **keywords), self.labels)
+        return like(np.asarray(self).astype(*args, **keywords), self)
 
 
-def labelled(array: Any, labels: Labels) -> Any:
-    if labels is None or not isinstance(array, np.ndarray):
+def labelled(array: Any, labels: Labels, thin: bool = False) -> Any:
+    if (labels is None and not thin) or not isinstance(array, np.ndarray):
         return array
     result = array.view(LabelledMatrix)
-    result.labels = labels
+    result.labels, result.thin = labels, thin
     return result
+
+
+def like(array: Any, matrix: Any) -> Any:
+    """With whatever `matrix` carries."""
+    return labelled(array, of(matrix), is_thin(matrix))
+
+
+def is_thin(matrix: Any) -> bool:
+    return isinstance(matrix, LabelledMatrix) and matrix.thin
 
 
 def of(matrix: Any) -> Labels:
@@ -99,7 +119,7 @@ def _places(wanted: tuple, offered: tuple) -> list[int] | None:
 def read_matrix(what: str, value: Any) -> Any:
     """As `real_array`, but a frame keeps its labels, and its rows take the order of its columns."""
     if isinstance(value, LabelledMatrix):
-        return labelled(real_array(what, value), value.labels)
+        return like(real_array(what, value), value)
     if not frames.is_frame(value):
         return real_array(what, value)
     contents = frames.read(what, value)
@@ -111,10 +131,7 @@ def read_matrix(what: str, value: Any) -> Any:
         if (places := _places(columns, index)) is not None:
             values = values[places]
         elif set(columns) & set(index):
-            message = (
-                f"{what}: its row and column labels match only in part; it is read by position"
-            )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(f"{what}: its row and column labels match only in part; it is read by position")
     return labelled(values, columns or index)
 
 
@@ -130,8 +147,5 @@ def aligned(what: str, value: Any, labels: Labels) -> Any:
     if len(own) == len(labels):
         absent = [label for label in labels if label not in set(own)]
         fault = f"it has no {absent[0]!r}" if absent else "some repeat"
-        message = (
-            f"{what}: its labels do not all match the data's ({fault}); it is read by position"
-        )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(f"{what}: its labels do not all match the data's ({fault}); it is read by position")
     return np.asarray(matrix)

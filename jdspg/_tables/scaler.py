@@ -17,8 +17,7 @@ class Scaler(NamedTuple):
     def fit(cls, recipe: Recipe, values: np.ndarray) -> "Scaler":
         order = np.sort(values, axis=0) if recipe.rank else None
         values = values if order is None else _normal_scores(order, values)
-        centred = recipe.rank or not recipe.assume_centered
-        location = np.nanmean(values, axis=0) if centred else np.zeros(values.shape[1])
+        location = np.nanmean(values, axis=0) if recipe.centres else np.zeros(values.shape[1])
         spread = np.sqrt(np.nanmean((values - location) ** 2, axis=0))
         return cls(location, spread if recipe.scales else np.ones_like(spread), order)
 

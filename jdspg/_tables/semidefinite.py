@@ -3,7 +3,6 @@
 Along a negative eigenvector the likelihood grows without bound, so it rewards the densest graph.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -39,16 +38,14 @@ def is_indefinite(C: Any) -> bool:
 
 
 def repaired(C: Any, warn_as: str | None = None) -> Any:
-    """A concrete C, projected if it needs it."""
+    """A concrete C, projected if it needs it. One that lacks evidence has had its warning."""
     if not is_indefinite(C):
         return C
     matrix = np.asarray(C)
-    if warn_as is not None:
+    if warn_as is not None and not labels.is_thin(C):
         lowest = np.linalg.eigvalsh(_unit(matrix)[0])[0]
-        warnings.warn(
+        labels.warn(
             f"{warn_as}: C is indefinite (as a correlation, its least eigenvalue is {lowest:.2g}), "
-            "as ranks and missing values can make it, so it was projected to a semidefinite matrix",
-            labels.DataWarning,
-            stacklevel=4,
+            "as ranks and missing values can make it, so it was projected to a semidefinite matrix"
         )
-    return labels.labelled(project(matrix), labels.of(C))
+    return labels.like(project(matrix), C)

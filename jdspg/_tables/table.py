@@ -1,29 +1,37 @@
 """A table of samples: its numbers, its labels, and its rows in the form that the user gave."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._arrays import float_dtype, is_traced, real_array
-from . import frames, labels
-from .labels import DataWarning, Labels
+from . import frames, labels, text
+from .labels import Labels
 
 
 class Table(NamedTuple):
     values: Any  # shape (N, n), with NaN where one is missing
     labels: Labels
     source: Any = None
+    # The columns that are declared ordered; once a recipe has adopted the table, those that it
+    # cuts into levels, if it does.
+    ordinal: np.ndarray | None = None
 
     def rows(self, index: Any) -> "Table":
-        return Table(self.values[index], self.labels)
+        return self._replace(values=self.values[index], source=None)
 
     def rows_as_given(self, index: Any) -> Any:
         index = np.arange(len(self.values))[index]
         if frames.is_frame(self.source):
             return frames.take_rows(self.source, index)
         return (self.source if np.ma.isMaskedArray(self.source) else self.values)[index]
+
+    def sorted_columns(self) -> np.ndarray:
+        """As rows, with NaN last."""
+        columns = np.array(np.asarray(self.values).T, order="C")
+        columns.sort(axis=1)
+        return columns
 
     def refuse(self, bad: Any, complaint: str) -> None:
         """Name the first column, or pair of columns, that is marked."""
@@ -32,13 +40,24 @@ class Table(NamedTuple):
             columns = " and ".join(f"column {labels.name(self.labels, i)}" for i in first)
             raise ValueError(f"samples: {columns} {complaint}")
 
+    def refuse_gaps(self, absent: Any, advice: str, first: int = 0) -> None:
+        """`absent` marks the missing values in the columns from `first` on."""
+        if not is_traced(absent) and absent.any():
+            absent = np.asarray(absent)
+            self.refuse(np.pad(absent.all(axis=0), (first, 0)), "is empty (all NaN); drop it")
+            gappy = absent.any(axis=0)
+            row = np.argmax(absent[:, np.argmax(gappy)])
+            complaint = f"contains NaN or a missing value, first in row {row}; {advice}"
+            self.refuse(np.pad(gappy, (first, 0)), complaint)
+
 
 def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bool = True) -> Table:
     """With `ordinal`, ordered categories count as numbers. Unless `convert`, no array is copied."""
-    values, names = samples, None
+    values, names, ordered = samples, None, None
     if frames.is_frame(samples):
-        values, names, _ = frames.read(name, samples, ordinal)
+        values, names, _, ordered = frames.read(name, samples, ordinal)
         values = real_array(name, values).astype(float, copy=False) if convert else values
+    refuse_text(name, values)
     values = real_array(name, values)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(f"{name} must have a row for each sample, but its shape is {values.shape}")
@@ -46,18 +65,17 @@ def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bo
         values = values.astype(float_dtype(values))
     elif convert and values.dtype != np.float32:
         values = values.astype(float, copy=False)
-    return Table(values, labels.unless_default(names), samples)
+    return Table(values, labels.unless_default(names), samples, ordered)
 
 
-def warn_if_covariance(table: Table, remedy: str, name: str = "samples") -> None:
-    """No real table is symmetric, with each entry within the bounds of a covariance."""
-    count, n = table.values.shape
-    if count != n or n < 2 or is_traced(table.values):
-        return
-    M = np.asarray(table.values)
-    if not ((M.diagonal() > 0).all() and np.allclose(M[0], M[:, 0])):
-        return
-    bound = np.outer(*[np.sqrt(M.diagonal())] * 2)
-    if (abs(M - M.T) <= 1e-4 * bound).all() and (abs(M) <= 1.001 * bound).all():
-        message = f"{name} looks like a covariance or correlation matrix, not a row for each sample"
-        warnings.warn(f"{message}. {remedy}", DataWarning, stacklevel=4)
+def refuse_text(name: str, values: Any) -> None:
+    """For an array or nested lists, before NumPy converts them more freely."""
+    if isinstance(values, list | tuple) and _holds_text(values):
+        values = np.array(values, object)
+    if isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind in "OSU":
+        for k, column in enumerate(values.T):
+            text.refuse(column, f"{name}: column {k}", alone=values.shape[1] == 1)
+
+
+def _holds_text(rows: list | tuple) -> bool:
+    return any(isinstance(row, list | tuple) and str in map(type, row) for row in rows)

@@ -36,8 +36,12 @@ def advise(
     index: int,
     X: Any,
     scores: np.ndarray,
+    thin: bool,
 ) -> str | None:
-    """`scored` indexes the `levels` that have a score, largest first; X is the chosen solution."""
+    """`scored` indexes the `levels` that have a score, largest first; X is the chosen solution.
+
+    C is `thin` if some of its entries lack evidence.
+    """
     level, place = levels[index], int(np.flatnonzero(scored == index)[0])
     smallest, failed = place == len(scored) - 1, np.delete(levels, scored)
     empty = len(X) > 1 and not np.triu(X, 1).any()
@@ -57,6 +61,11 @@ def advise(
         return (
             f"{criterion} chose the empty graph: by this criterion the data support no edge. For a "
             f"denser one, {_DENSER.get(criterion, '')}take fewer variables or get more samples"
+        )
+    if smallest and thin and not empty:
+        return (
+            f"{criterion} chose the densest graph that it scored, as it takes correlations with "
+            "too little evidence at their word. Mend the columns that the DataWarning names"
         )
     if smallest and (failed < level).any():
         return f"{criterion} chose the smallest penalty that it scored; the solves below it failed"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tables import labels, scaler, semidefinite
+from .._tables import labels, scaler, semidefinite, suspects
 from .._tables import table as tables
 from .._tables.covariance import Recipe, covariance
 from .._tables.table import Table
@@ -38,7 +38,7 @@ class Source:
             table = recipe.read(samples, remedy)
             return cls(table._replace(values=np.asarray(table.values)), recipe)
         if recipe != Recipe():
-            raise ValueError("give either estimator, or standardize, rank and missing")
+            raise ValueError("give either estimator, or standardize, rank, missing and max_levels")
         if not callable(estimator):
             raise ValueError(f"estimator must be a function of a table, not {estimator!r}")
         try:
@@ -48,21 +48,21 @@ class Source:
             if not hasattr(samples, "columns"):
                 raise
             return cls(Table(np.empty((len(samples), 0)), None, samples), recipe, estimator)
-        tables.warn_if_covariance(table, remedy)
+        suspects.warn(table, remedy)
         return cls(table._replace(values=np.asarray(table.values)), recipe, estimator)
 
     def __len__(self) -> int:
         return len(self.table.values)
 
     def whole(self, caller: str) -> Any:
-        """C of all rows, with its labels. It warns if that has to be projected."""
+        """C of all rows, with its labels. It warns if that lacks evidence or is projected."""
         if self.custom is None:
-            C = self.recipe(self.table)
+            C = self.recipe.whole(self.table)
         else:
             C = labels.read_matrix("the estimator's C", self.custom(self.table.source))
             named = self._labels is not None and C.shape == (len(self._labels),) * 2
             self._labels = labels.of(C) or (self._labels if named else None)
-            C = labels.labelled(self._checked(C), self._labels)
+            C = labels.labelled(self._checked(C), self._labels, labels.is_thin(C))
         return self._repaired(C, caller)
 
     def _checked(self, C: Any) -> np.ndarray:

@@ -19,7 +19,7 @@ from .._settings import Settings, WarmStart
 from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, blank, with_labels
 from .._start import sweeps
 from .._tables import labels
-from .._tables.covariance import Recipe
+from .._tables.covariance import MAX_LEVELS, Recipe
 from .._workflows import sequences
 from .._workflows.resampling import Source
 from .._workflows.sharding import sharded_map
@@ -59,6 +59,7 @@ def bootstrap(
     rank: bool | str = False,
     missing: str = "raise",
     assume_centered: bool = False,
+    max_levels: int = MAX_LEVELS,
     callback: Callable[[Progress], Any] | None = None,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
@@ -70,8 +71,8 @@ def bootstrap(
     computes in float64, and cannot be traced.
 
     Args:
-        samples, standardize, rank, missing, assume_centered: As in `covariance`. An indefinite C
-            is made semidefinite.
+        samples, standardize, rank, missing, assume_centered, max_levels: As in `covariance`. An
+            indefinite C is made semidefinite. Which columns are ordinal is decided on all rows.
         rho: As in `solve`.
         resamples: How many to draw, from `seed`.
         levels: Of the quantiles.
@@ -91,7 +92,7 @@ def bootstrap(
     shares = np.asarray(levels, float)
     if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
-    recipe = Recipe(standardize, rank, missing, assume_centered)
+    recipe = Recipe(standardize, rank, missing, assume_centered, max_levels)
     table = recipe.read(samples, "Resampling needs the rows")
     source = Source(table._replace(values=np.asarray(table.values, float)), recipe)
     C = source.whole("bootstrap")

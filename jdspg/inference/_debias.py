@@ -10,6 +10,7 @@ from scipy import special
 
 from .._arrays import is_staged, is_traced, shaped_array
 from .._entry.arguments import square_matrix, zeros_mask
+from .._runtime.xp import is_jax, where
 from .._solution import Solution
 from .._tables import labels
 
@@ -59,9 +60,13 @@ class Debiased:
 def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debiased:
     """The estimate 2 X - X C X, with standard errors sqrt((X_ii X_jj + X_ij^2) / N).
 
-    For Gaussian samples it is asymptotically normal about the true precision matrix, if the graph
-    is sparse and rho is of the order of sqrt(log n / N) (Jankova and van de Geer 2015). Fit with
+    It is asymptotically normal about the true precision matrix, if the graph is sparse and rho is
+    of the order of sqrt(log n / N) (Jankova and van de Geer 2015). Fit with
     `penalize_diagonal=False`. It works under `jit` and `vmap`.
+
+    The standard errors hold only for Pearson's C of complete Gaussian rows. With ranks, polychoric
+    correlations, gaps or heavy tails they are too small, and noise passes for edges. `edge_tests`
+    allows for all those.
 
     Args:
         C: The covariance that `solution` was fitted to, from independent samples.
@@ -106,16 +111,20 @@ def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debia
         if not np.isfinite(solution.gap):
             raise ValueError("solution has no certified precision matrix")
         raise ValueError(f"{'zeros' if fits else 'C'} is not what solution was fitted with")
-    # The usual mu is known exactly; this measures it only to the accuracy of the solve.
-    X = xp.where(fits & kept, X / xp.where(abs(scale - 1) <= slack + 1e-4, 1, scale), np.nan)
-
-    product = (
-        X @ C @ X
-        if xp is np
-        else xp.matmul(X, xp.matmul(C, X, precision="highest"), precision="highest")
-    )  # type: ignore[call-arg]
-    estimate = 2 * X - (product + product.T) / 2
+    # The usual mu is known exactly; this measures it only to the accuracy of the solve. The
+    # derivative is still that of the measure, so that mu cancels there too.
+    usual = abs(scale - 1) <= slack + 1e-4
+    scale = xp.where(usual, scale / jax.lax.stop_gradient(scale) if traced else 1, scale)
+    X = xp.where(fits & kept, X / scale, np.nan)
     error = xp.sqrt((xp.outer(xp.diagonal(X), xp.diagonal(X)) + X**2) / count)
-    p = 2 * (jax.scipy.special if traced else special).ndtr(-abs(estimate) / error)
-    fields = xp.where(known, 0, estimate), xp.where(known, 0, error), xp.where(known, np.nan, p)
+    return tested(C, X, error, known, names)
+
+
+def tested(C: Any, X: Any, error: Any, known: Any, names: labels.Labels) -> Debiased:
+    """From the fit X to C, and the standard errors."""
+    with jax.default_matmul_precision("highest"):
+        product = X @ C @ X
+    estimate = 2 * X - (product + product.T) / 2
+    p = 2 * (jax.scipy.special if is_jax(X) else special).ndtr(-abs(estimate) / error)
+    fields = where(known, 0, estimate), where(known, 0, error), where(known, np.nan, p)
     return Debiased(*(labels.labelled(field, names) for field in fields))

@@ -19,7 +19,7 @@ from .._entry.solve import prepare
 from .._linalg import dense
 from .._solution import Progress, Solution, Status, partial_correlation
 from .._tables import frames, labels, scaler, table
-from .._tables.covariance import Recipe
+from .._tables.covariance import MAX_LEVELS, Recipe
 from .._tables.table import Table
 from .._workflows.resampling import Source
 
@@ -36,6 +36,7 @@ class Base(EmpiricalCovariance):
     standardize: bool = False
     rank: Any = False
     missing: str = "raise"
+    max_levels: int = MAX_LEVELS
     _labels: labels.Labels = None
     _scaler: scaler.Scaler | None = None
 
@@ -87,8 +88,9 @@ class Base(EmpiricalCovariance):
     def _for_scikit_learn(self, X: Any) -> Any:
         """New rows, checked against the fitted labels, in a form that scikit-learn can read."""
         if not frames.is_frame(X):
+            table.refuse_text("X", X)
             return real_array("X", X) if np.ma.isMaskedArray(X) else X
-        values, names, _ = frames.read("X", X, bool(self.rank))
+        values, names, *_ = frames.read("X", X, bool(self.rank))
         if hasattr(self, "feature_names_in_"):
             return pd.DataFrame(values, columns=list(names))
         if self._labels is not None and labels.unless_default(names) not in (None, self._labels):
@@ -109,11 +111,11 @@ class Base(EmpiricalCovariance):
         return labels.as_array(self._labels, self.n_features_in_)
 
     def _source(self, X: Any) -> Source:
-        recipe = Recipe(self.standardize, self.rank, self.missing, self.assume_centered)
-        samples = self._read(X)
+        recipe = Recipe(
+            self.standardize, self.rank, self.missing, self.assume_centered, self.max_levels
+        )
         remedy = "For a covariance, use GraphicalLasso(covariance='precomputed')"
-        table.warn_if_covariance(samples, remedy, "X")
-        return Source(samples, recipe)
+        return Source(recipe.adopt(self._read(X), remedy, "X"), recipe)
 
     def _whole(self, source: Source) -> Any:
         """C, with the attributes that describe its units."""
@@ -128,9 +130,10 @@ class Base(EmpiricalCovariance):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}")
         if self.mode not in ("cd", "lars"):
             raise ValueError(f"mode must be 'cd' or 'lars', not {self.mode!r}")
-        names = None
+        names = ordered = None
+        table.refuse_text("X", X)
         if frames.is_frame(X):
-            X, names, _ = frames.read("X", X, bool(self.rank))
+            X, names, _, ordered = frames.read("X", X, bool(self.rank))
         elif isinstance(X, labels.LabelledMatrix):
             names = X.labels
         X = check_array(
@@ -146,11 +149,14 @@ class Base(EmpiricalCovariance):
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
         bad = np.isinf(X) if self.missing == "pairwise" else ~np.isfinite(X)
-        if bad.any():
-            column = labels.name(self._labels, np.argmax(bad.any(axis=0)))
+        empty = np.isnan(X).all(axis=0)
+        if empty.any() or bad.any():
+            column, row = (np.argmax(empty), 0) if empty.any() else np.argwhere(bad.T)[0]
             advice = "" if np.isinf(X).any() else "; drop those rows, or pass missing='pairwise'"
-            raise ValueError(f"Input X contains NaN or infinity in column {column}{advice}")
-        return Table(np.asarray(X), self._labels)
+            rest = "which is empty; drop it" if empty.any() else f"first in row {row}{advice}"
+            name = labels.name(self._labels, column)
+            raise ValueError(f"Input X contains NaN or infinity in column {name}, {rest}")
+        return Table(np.asarray(X), self._labels, ordinal=ordered)
 
     def _options(self, C: Any) -> dict[str, Any]:
         # The error in X goes as the root of the gap, so aiming at tol^2 makes X good to about tol.

@@ -1,5 +1,6 @@
 """The estimator that chooses its penalty."""
 
+import dataclasses
 import numbers
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from .._constraints.public import Constraints
 from .._entry.arguments import penalty
 from .._problem.penalty import Penalty
 from .._solution import Status
-from .._tables.covariance import Recipe
+from .._tables import labels
+from .._tables.covariance import MAX_LEVELS
 from .._workflows import curves, grid_advice, resampling
 from .._workflows.resampling import Source
 from ..selection import GridEdgeWarning, Selection, effective_samples
@@ -47,7 +49,7 @@ class GraphicalLassoCV(Base):
         beta, n_subsamples, random_state: For StARS.
         alpha_weights: A symmetric (n, n) matrix, or a `jdspg.Signed`, that multiplies each alpha.
         tol, max_iter, verbose, assume_centered, zeros, constraints: As in `GraphicalLasso`.
-        standardize, rank, missing: Likewise. Test rows are scaled as the training rows were.
+        standardize, rank, missing, max_levels: Likewise. Test rows are scaled as the training rows.
         mode, enet_tol, eps, n_jobs: Without effect.
 
     Attributes:
@@ -83,6 +85,7 @@ class GraphicalLassoCV(Base):
         standardize: bool = False,
         rank: bool | str = False,
         missing: str = "raise",
+        max_levels: int = MAX_LEVELS,
     ) -> None:
         self.alphas = alphas
         self.n_refinements = n_refinements
@@ -100,6 +103,7 @@ class GraphicalLassoCV(Base):
         self.standardize = standardize
         self.rank = rank
         self.missing = missing
+        self.max_levels = max_levels
         self.alpha_weights = alpha_weights
         self.criterion = criterion
         self.gamma = gamma
@@ -131,7 +135,9 @@ class GraphicalLassoCV(Base):
         self.alpha_ = float(alphas[best])
         if self.criterion == "cv":
             # scikit-learn centres this model's rows whatever `assume_centered` says.
-            centred = Source(source.table, Recipe(self.standardize, self.rank, self.missing))
+            centred = Source(
+                source.table, dataclasses.replace(source.recipe, assume_centered=False)
+            )
             plain = [log_likelihood(test, pinvh(train)) for train, test in centred.folds(folds)]
             table = np.vstack([-scores, plain])
             with np.errstate(invalid="ignore"):
@@ -148,7 +154,7 @@ class GraphicalLassoCV(Base):
         mean, name = scores.mean(axis=1), CRITERIA[self.criterion]
         scored = curves.scored_order(alphas, mean)
         if advice := grid_advice.advise(
-            name, "alphas", alphas, scored, best, self.precision_, mean
+            name, "alphas", alphas, scored, best, self.precision_, mean, labels.is_thin(C)
         ):
             warnings.warn(advice, GridEdgeWarning, stacklevel=2)
         return self

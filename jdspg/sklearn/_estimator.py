@@ -7,6 +7,7 @@ import numpy as np
 from .._constraints.public import Constraints
 from .._entry.arguments import penalty, square_matrix
 from .._tables import frames, labels
+from .._tables.covariance import MAX_LEVELS
 from ._base import EPS, Base
 
 
@@ -21,8 +22,9 @@ class GraphicalLasso(Base):
         verbose: Print the cost and the gap of each iteration.
         assume_centered: Take the mean to be zero.
         zeros, constraints: As in `jdspg.solve`.
-        standardize, rank, missing: As in `jdspg.covariance`. With the first two, `covariance_` and
-            `precision_` are on the scale of correlations. An indefinite one is made semidefinite.
+        standardize, rank, missing, max_levels: As in `jdspg.covariance`. With the first two,
+            `covariance_` and `precision_` are on the scale of correlations. An indefinite one is
+            made semidefinite.
         mode, enet_tol, eps: Without effect: they steer scikit-learn's own algorithm.
 
     Attributes:
@@ -50,6 +52,7 @@ class GraphicalLasso(Base):
         standardize: bool = False,
         rank: bool | str = False,
         missing: str = "raise",
+        max_levels: int = MAX_LEVELS,
     ) -> None:
         self.alpha = alpha
         self.mode = mode
@@ -65,6 +68,7 @@ class GraphicalLasso(Base):
         self.standardize = standardize
         self.rank = rank
         self.missing = missing
+        self.max_levels = max_levels
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalLasso":
         """Fit to the rows of X. Raises `ValueError` if the problem has no solution."""

@@ -1,0 +1,65 @@
+"""Each function gives C, and the variance of variable i over the rows that it shares with j."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import is_traced
+from .._runtime import xp
+from .table import Table
+
+# A variance below this share of the mean square has lost most of its digits in float32.
+CANCELLED = 1e-3
+
+
+def complete(samples: Table, centre: bool) -> tuple[Any, Any]:
+    data = samples.values
+    if centre:
+        data = data - data[:1]
+        data = data - data.mean(axis=0, keepdims=True)
+    C = data.T @ data / len(data)
+    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
+
+
+def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
+    given = samples.values
+    present, share = ~xp.isnan(given), float(centre)
+    seen = present.astype(given.dtype)
+    counts = seen.T @ seen
+    samples.refuse(counts < 2, "must have at least two complete rows")
+    data = xp.where(present, given - xp.nanmax(given, axis=0)[None] * share, 0)
+    data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
+    means, squares = data.T @ seen / counts * share, (data**2).T @ seen / counts
+    C, variances = data.T @ data / counts - means * means.T, squares - means**2
+    # On the shared rows a variable may lie far from its mean, or be constant.
+    doubtful = variances < CANCELLED * squares
+    if is_traced(doubtful):
+        return C, xp.where(_constant(jax.lax.stop_gradient(given), doubtful), 0, variances)
+    if not doubtful.any():
+        return C, variances
+    again = np.asarray(doubtful | doubtful.T)
+    exact = _again(np.asarray(given), again).astype(given.dtype)
+    return xp.where(again, exact[0], C), xp.where(again, exact[1], variances)
+
+
+def _again(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Both moments of these pairs, each centred on its own rows."""
+    result, present = np.zeros((2, *pairs.shape)), ~np.isnan(values)
+    for i, j in np.argwhere(np.triu(pairs)):
+        both = values[:, [i, j]][present[:, i] & present[:, j]].astype(float)
+        C = complete(Table(both, None), centre=True)[0]
+        result[:, i, j], result[:, j, i] = (C[0, 1], C[0, 0]), (C[0, 1], C[1, 1])
+    return result
+
+
+def _constant(values: jax.Array, doubtful: jax.Array) -> jax.Array:
+    """Which of the doubtful variances are exactly zero."""
+
+    def row(column: jax.Array) -> jax.Array:
+        shared = xp.where(xp.isnan(values), np.nan, column[:, None])
+        return xp.nanmax(shared, axis=0) == xp.nanmin(shared, axis=0)
+
+    return doubtful & jax.lax.cond(
+        doubtful.any(), lambda: jax.lax.map(row, values.T), lambda: doubtful
+    )
