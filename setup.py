@@ -5,6 +5,8 @@ JDSPG_STRICT=1 makes a failure, or any compiler warning, an error.
 
 import importlib.util
 import os
+import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +15,10 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("jdspg/_native/src")
 STRICT = os.environ.get("JDSPG_STRICT") == "1"
+# Free-threaded Python has no stable interface.
+STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
+# As jaxlib does. Python's own target may be older than `aligned_alloc`.
+TARGET = ["-mmacosx-version-min=11.0"] if sys.platform == "darwin" else []
 FLAGS = [
     *("-std=c++20", "-O3", "-g0", "-pthread", "-fvisibility=hidden"),
     # Vectorise the loops marked for it, and use fused multiply-adds. No OpenMP runtime is linked.
@@ -48,15 +54,20 @@ kernels = Extension(
     sources=sorted(map(str, SOURCES.rglob("*.cc"))),
     depends=sorted(map(str, SOURCES.rglob("*.h"))),
     include_dirs=[str(SOURCES)],
-    define_macros=[("Py_LIMITED_API", "0x030B0000")],
-    extra_compile_args=[*FLAGS, *xla_headers(), *os.environ.get("JDSPG_FLAGS", "").split()],
-    extra_link_args=["-pthread", *os.environ.get("JDSPG_FLAGS", "").split()],
-    py_limited_api=True,
+    define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE else [],
+    extra_compile_args=[
+        *FLAGS,
+        *TARGET,
+        *xla_headers(),
+        *os.environ.get("JDSPG_FLAGS", "").split(),
+    ],
+    extra_link_args=["-pthread", *TARGET, *os.environ.get("JDSPG_FLAGS", "").split()],
+    py_limited_api=STABLE,
     optional=not STRICT,
 )
 
 setup(
     ext_modules=[kernels],
     cmdclass={"build_ext": BuildInParallel},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE else {},
 )

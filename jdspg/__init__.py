@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import _legacy, datasets, dual, inference, metrics, selection
+from ._config import show_config
 from ._constraints import forms as _forms
 from ._constraints.public import Constraints
 from ._entry.solve import solve
@@ -48,6 +49,7 @@ __all__ = [
     "rho_grid",
     "selection",
     "sharded_map",
+    "show_config",
     "solve",
     "solve_sparse",
 ]

@@ -9,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from scipy import sparse
 
+from ._runtime import exits
 from ._runtime.placement import replicated
 
 # An operation with no inputs, which gives a tracer only where operations are being recorded.
@@ -32,6 +33,8 @@ def real_array(name: str, value: Any) -> Any:
 
     A masked entry becomes NaN.
     """
+    # Every entry point comes here first.
+    exits.checkpoint()
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.array(value)
     if sparse.issparse(value):

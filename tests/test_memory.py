@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jdspg
-from jdspg._entry import memory
+from jdspg._runtime import allowance
 
 GIB = 2**30
 
@@ -22,12 +22,12 @@ def test_a_limit_on_an_enclosing_control_group_counts(line, folder, name, tmp_pa
     (step.parent / name).write_text("1234567\n")
     (tmp_path / "proc/self").mkdir(parents=True)
     (tmp_path / "proc/self/cgroup").write_text(f"9:pids:/other\n{line}\n")
-    monkeypatch.setattr(memory, "ROOT", tmp_path)
-    assert memory.host_capacity() == 1234567
+    monkeypatch.setattr(allowance, "ROOT", tmp_path)
+    assert allowance.memory() == 1234567
 
 
 def test_the_guard_counts_points_and_constraints(monkeypatch):
-    monkeypatch.setattr(memory, "host_capacity", lambda: 0.6 * GIB)
+    monkeypatch.setattr(allowance, "memory", lambda: 0.6 * GIB)
     C, rows = np.eye(2000), jdspg.Constraints.entries([0], [0], [1.0])
     assert jax.eval_shape(lambda: jdspg.solve(C, 0.1)).precision.shape == C.shape
     with pytest.raises(MemoryError, match=r"a path of 20 points.*fewer points"):

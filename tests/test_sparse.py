@@ -14,6 +14,7 @@ import jdspg
 from benchmarks.problems import planted
 from jdspg import Signed, Status, _blocks, covariance, plot, solve_sparse
 from jdspg._entry import memory
+from jdspg._runtime import allowance
 from jdspg._sparse import screening
 from jdspg._start import sweeps
 
@@ -110,7 +111,7 @@ def test_a_failed_component_is_named_and_spoils_no_other():
 
 @pytest.mark.parametrize("spare", [0, screening.SPARE_LINKS])
 def test_too_large_a_component_names_a_rho_that_fits(spare, monkeypatch):
-    monkeypatch.setattr(memory, "host_capacity", lambda: 1e6)
+    monkeypatch.setattr(allowance, "memory", lambda: 1e6)
     monkeypatch.setattr(screening, "SPARE_LINKS", spare)
     with pytest.raises(MemoryError, match="over 71 variables") as caught:
         solve_sparse(SAMPLES, 0.1, standardize=True)
@@ -153,7 +154,7 @@ def test_blocks_that_need_the_loop(compilations, monkeypatch):
 
 def test_the_guard_knows_of_blocks(monkeypatch):
     n = 4 * _blocks.LEAST_VARIABLES // 3
-    monkeypatch.setattr(memory, "host_capacity", lambda: 5 * 8 * n * n)
+    monkeypatch.setattr(allowance, "memory", lambda: 5 * 8 * n * n)
     monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 0)
     C = covariance(planted(n, 60, largest=100), standardize=True)
     assert jdspg.solve(C, 0.6).converged

@@ -1,10 +1,5 @@
 """Refusing a problem that cannot fit, before anything is allocated."""
 
-import contextlib
-import os
-from collections.abc import Iterator
-from pathlib import Path
-
 import jax
 import numpy as np
 
@@ -12,6 +7,7 @@ from .._constraints.public import Constraints
 from .._linalg.layout import MAX_VARIABLES
 from .._problem.data import Data
 from .._problem.widening import MAX_WIDENED
+from .._runtime import allowance
 
 # Room for the peak of the loop on either route, in n x n matrices, input and output included.
 LOOP_MATRICES, CONSTRAINT_MATRICES = 17, 12
@@ -22,40 +18,15 @@ WHOLE_MATRICES, PENALTY_MATRICES, SWEEP_MATRICES = 3, 3, 6
 MATRICES_PER_POINT = 2
 # Smaller problems are not worth asking the system about.
 NEGLIGIBLE_BYTES = 2**28
-ROOT = Path("/")
 
 
 class TooLarge(MemoryError, ValueError):
     """Caught by whoever guards against bad arguments, and by whoever guards against memory."""
 
 
-def _cgroup_files() -> Iterator[Path]:
-    """The limits of this process's control group and of each above it, in both versions."""
-    groups = {"": "/", "memory": "/"}
-    with contextlib.suppress(OSError, ValueError):
-        for line in (ROOT / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            groups.update(dict.fromkeys(controllers.split(","), group))
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        folder = Path(groups[controller].lstrip("/"))
-        for level in (folder, *folder.parents):
-            yield ROOT / "sys/fs/cgroup" / controller / level / name
-
-
-def host_capacity() -> float:
-    """The bytes that this process may hold; infinite if unknown."""
-    limits = [np.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for file in _cgroup_files():
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(file.read_text()))
-    return min(limits)
-
-
 def capacity() -> float:
     """The bytes that the default device can hold."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_capacity()
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or allowance.memory()
 
 
 def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:

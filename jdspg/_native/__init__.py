@@ -1,50 +1,32 @@
 """The C++ kernels in `src/`, and the two ways to call them. They are optional."""
 
-import ctypes
 import functools
 import importlib
 import warnings
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
-from .._runtime import host, xp
+from .._runtime import allowance, exits, host, xp
+from . import blas
 
 TARGET = "jdspg_kernel"
-# What each BLAS calls the functions that get and set its number of threads.
-THREAD_CONTROLS = (
-    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
-    ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-)
+REBUILD = "JDSPG_STRICT=1 pip install --verbose --force-reinstall --no-deps --no-cache-dir <source>"
 
-
-def _thread_controls() -> list[int | None]:
-    # Looking a symbol up in SciPy's module searches the libraries that it links.
-    library = ctypes.CDLL(cython_blas.__file__)
-    for names in THREAD_CONTROLS:
-        if all(hasattr(library, name) for name in names):
-            return [ctypes.cast(library[name], ctypes.c_void_p).value for name in names]
-    return [0, 0]
-
-
-def _load() -> ModuleType:
-    module = importlib.import_module("jdspg._native._kernels")
-    routines = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
-    if "(char *, int *," not in repr(routines["dpotrf"]):
-        raise ImportError("this SciPy's LAPACK does not take 32-bit integers")
-    module.connect(routines, *_thread_controls())
-    jax.ffi.register_ffi_target(TARGET, module.handler(), platform="cpu")
-    return module
-
-
+_limits = allowance.thread_limits()
 _kernels: Any = None
 try:
-    _kernels = _load()
+    _module = importlib.import_module("jdspg._native._kernels")
+    _blas = blas.find(_module.routines().split())
+    _module.connect(min([2**15, *_limits.values()]), *_blas[1:])
+    jax.ffi.register_ffi_target(TARGET, _module.handler(), platform="cpu")
+    _kernels = _module
+except ModuleNotFoundError:
+    _failure = "they were not built"
+except AttributeError:
+    _failure = "they were built from other sources"
 except ImportError as error:
     _failure = str(error)
 
@@ -59,10 +41,35 @@ def available() -> bool:
     if _kernels is None:
         warnings.warn(
             f"jdspg lacks its native kernels ({_failure}), so it runs on NumPy and pure XLA, "
-            "which is much slower. To build them, install it again with a C++20 compiler present",
+            "which is much slower. jdspg.show_config() tells more. They need GCC or Clang; to see "
+            f"the compiler's error, run: {REBUILD}",
             stacklevel=2,
         )
     return _kernels is not None
+
+
+def threads() -> int:
+    """How many to keep busy. Without the kernels, NumPy's BLAS starts its own."""
+    return 1 if _kernels is None else _kernels.threads()
+
+
+def describe() -> dict[str, str]:
+    if _kernels is None:
+        why = f"missing, as {_failure}. To see the compiler's error, run: {REBUILD}"
+        return {
+            "kernels": why,
+            "instructions": "NumPy's",
+            "BLAS": blas.name(),
+            "threads": "NumPy's",
+        }
+    compiler, instructions = _kernels.build()
+    limits = "".join(f"; {source} allows {count}" for source, count in _limits.items())
+    return {
+        "kernels": f"loaded; built by {compiler.strip()}",
+        "instructions": instructions,
+        "BLAS": _blas.description,
+        "threads": f"{threads()}{limits}",
+    }
 
 
 class Like:
@@ -89,14 +96,21 @@ def trace(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = F
     return list(jax.ffi.ffi_call(TARGET, shapes, vmap_method=method)(*operands, kernel=kernel))
 
 
+def _watched(watch: Callable, outputs: list[Any], steps: int) -> None:
+    exits.checkpoint()
+    watch(outputs, steps)
+
+
+@exits.safe_in
 def run(
     kernel: str, results: Sequence[Any], *operands: Any, watch: Callable | None = None
 ) -> list[Any]:
     """Run a kernel at once. One that takes steps calls `watch` with its outputs and their count."""
     outputs = [host.aligned(np.empty, result.shape, result.dtype) for result in results]
-    watch = watch and functools.partial(watch, outputs)
+    watch = watch and functools.partial(_watched, watch, outputs)
     if not _kernels.run(kernel, list(operands), outputs, watch):
         copies = [np.require(operand, None, ["C", "A"]) for operand in operands]
         if not _kernels.run(kernel, copies, outputs, watch):
             raise ValueError(f"an operand of the kernel {kernel} is no array of numbers")
+    exits.checkpoint()
     return [output if output.ndim else output[()] for output in outputs]

@@ -1,15 +1,15 @@
 """Making Ctrl-C stop compiled code, which would otherwise run on in the background.
 
 A call that is compiled and run at once gives its program a number, and the program asks at each
-iteration whether that number has been interrupted.
- XLA runs some programs, such as those with callbacks, without returning to
-Python, so the call is made from another thread while the main one listens for signals.
+iteration whether that number has been interrupted. XLA runs some programs, such as those with
+callbacks, without returning to Python, so the call is made from another thread while the main one
+listens for signals.
 """
 
 import contextlib
 import itertools
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 
 from .. import _native
 from .._arrays import is_staged, is_traced
+from . import workers
 from .routes import Route, routed
 
 Result = TypeVar("Result")
@@ -49,7 +50,7 @@ def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
     contexts = [setting(setting.value) for setting in _LOCAL_SETTINGS]
     mesh, op_by_op = jax.sharding.get_mesh(), jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
-    def work() -> Result:
+    def work(_: None) -> Result:
         with contextlib.ExitStack() as stack:
             for context in (*contexts, jax.disable_jit(op_by_op)):
                 stack.enter_context(context)
@@ -59,16 +60,17 @@ def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
             jax.effects_barrier()
             return result
 
-    worker = ThreadPoolExecutor(1)
     try:
-        return worker.submit(work).result()
+        # Only the main thread hears signals.
+        (result,) = workers.results(
+            work, [None], threading.current_thread() is threading.main_thread()
+        )
+        return result
     except BaseException:
         _interrupted.add(int(number))
         if _native.is_loaded():
             _native.run("interrupt", [], number)
         raise
-    finally:
-        worker.shutdown(wait=False)
 
 
 @routed

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from . import exits
+
 # NumPy's or JAX's, or a scalar of either. Their stubs have no type in common.
 Array: TypeAlias = Any
 State = TypeVar("State")
@@ -58,6 +60,7 @@ def while_loop(
         while not is_jax(more := unfinished(state)):
             if not more:
                 return state
+            exits.checkpoint()
             state = step(state)
     return lax.while_loop(unfinished, step, state)
 

@@ -1,24 +1,22 @@
 """The entry point, and the solves of the components."""
 
 import itertools
-import os
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from .. import _blocks, _driver
+from .. import _blocks, _driver, _native
 from .._arrays import is_staged, is_traced
 from .._entry import arguments, memory
 from .._entry.solve import prepare
 from .._linalg.layout import MAX_VARIABLES
 from .._problem.data import Data
 from .._problem.penalty import Penalty, Signed
-from .._runtime import host
+from .._runtime import allowance, host, workers
 from .._settings import Settings, WarmStart
 from .._solution import ConvergenceWarning, Progress, Solution, Status, has_matrix
 from .._tables import labels, table
@@ -138,7 +136,7 @@ def _penalties(rho: Any) -> tuple[Penalty, bool]:
 
 
 def _screen(columns: Columns, penalty: Penalty, tick: Callable[[], None]) -> np.ndarray:
-    room = max(memory.host_capacity() - columns.coarse.nbytes, 0)
+    room = max(allowance.memory() - columns.coarse.nbytes, 0)
     largest = int(max(min(np.sqrt(room / (8 * memory.LOOP_MATRICES)), MAX_VARIABLES), 1))
     component, rise = screening.screen(columns, penalty, largest, tick)
     if rise:
@@ -180,11 +178,8 @@ def _solve_all(
     yield [_isolated(np.flatnonzero(alone), variances, data._replace(penalty=p)) for p in each]
     bundles = [linked[bundle] for bundle in _blocks.bundled(component[linked])]
     yield from (walk(bundle) for bundle in bundles if len(bundle) > LARGEST_SHARED)
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        yield from pool.map(walk, (bundle for bundle in bundles if len(bundle) <= LARGEST_SHARED))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    small, threads = (part for part in bundles if len(part) <= LARGEST_SHARED), _native.threads()
+    yield from workers.results(walk, small, threads if threads > 1 else 0)
 
 
 def _isolated(variables: np.ndarray, variances: np.ndarray, data: Data) -> Piece:

@@ -76,7 +76,7 @@ struct Layout {
   explicit Layout(const Call& call)
       : n(call.inputs.at(0).size()), length(n * (n + 1) / 2), used(n) {
     const auto order = call.input<std::int32_t>(0, n);
-    require(std::ranges::all_of(order, [&](Index i) { return 0 <= i && i < n; }),
+    require(ranges::all_of(order, [&](Index i) { return 0 <= i && i < n; }),
             "a layout names a variable that does not exist");
     Index first = 0;
     for (Index size : call.input<std::int32_t>(1, n)) {
@@ -97,7 +97,7 @@ struct Layout {
   template <class T>
   std::span<T> output(const Call& call, Index k, T padding = 0) const {
     const auto packed = call.output<T>(k, length);
-    std::ranges::fill(packed.subspan(used), padding);
+    ranges::fill(packed.subspan(used), padding);
     return packed;
   }
 };

@@ -98,7 +98,7 @@ double invert_and_negate(View<T> A) {
     const View<T> L = A.part(first, first, count, count), U = root.part(0, 0, count, count);
     if ((logdet += factor_tile(L)) == failure) return;
     for (Index j = 0; j < count; ++j) {
-      std::ranges::fill(U.column(j), 0);
+      ranges::fill(U.column(j), 0);
       U(j, j) = 1;
     }
     substitute(L, U);

@@ -39,7 +39,7 @@ void invert(const Call& call) {
                               ? block.unpack<Work>(Z)
                               : block.tabulate<Work>([=](Index k) { return Z[k] + added[k]; });
       if (!std::isfinite(sum += invert_and_negate(matrix))) {
-        std::ranges::fill(inverse.first(layout.used), not_a_number<T>);
+        ranges::fill(inverse.first(layout.used), not_a_number<T>);
         break;
       }
       block.pack(matrix, inverse, T(-1));
@@ -81,8 +81,7 @@ void eigenpairs(const Call& call) {
       if (pencil && definite) lapack::sygst(lapack::Reduction::product, U, L);
       if (!definite || !lower_is_finite(U) ||
           !lapack::syevd(U, values.subspan(block.first, block.size()))) {
-        for (const auto output : {values, first, second})
-          std::ranges::fill(output, not_a_number<T>);
+        for (const auto output : {values, first, second}) ranges::fill(output, not_a_number<T>);
         return;
       }
       const View<T> ahead = block.basis(first, n), back = block.basis(second, n);

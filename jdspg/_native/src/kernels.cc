@@ -2,7 +2,6 @@
 
 #include <unordered_map>
 
-#include "processor.h"
 #include "threads.h"
 
 namespace jdspg {
@@ -50,8 +49,7 @@ void run(std::string_view kernel, const Call& call) {
   };
   const auto found = table.find(kernel);
   require(found != table.end(), "there is no kernel of that name");
-  const Subnormals flushed(true);
-  const BorrowedThreads threads;
+  const AtWork working;
   found->second(call);
 }
 

@@ -1,5 +1,5 @@
-// The BLAS and LAPACK routines that the kernels use, on views. They are SciPy's own, which Python
-// hands over at import. Symmetric and triangular arguments use their lower triangles.
+// The BLAS and LAPACK routines that the kernels use, on views. They are SciPy's, and Python
+// hands them over at import. Symmetric and triangular arguments use their lower triangles.
 #pragma once
 
 #include <array>
@@ -7,21 +7,34 @@
 #include <type_traits>
 #include <vector>
 
+#include "blas.h"
 #include "matrix.h"
 
 namespace jdspg::lapack {
 
+enum class Routine {
+  gemm,
+  symm,
+  syrk,
+  syr2k,
+  potrf,
+  potrs,
+  sygst,
+  syevd,
+  geqrf,
+  orgqr,
+  syevr,
+  trmm,
+  trsm
+};
+
+// In the same order.
 inline constexpr std::array<std::string_view, 13> names = {
     "gemm",  "symm",  "syrk",  "syr2k", "potrf", "potrs", "sygst",
     "syevd", "geqrf", "orgqr", "syevr", "trmm",  "trsm"};
 
 // For each name: the address in single precision, and in double.
 inline std::array<std::array<void*, 2>, names.size()> addresses{};
-
-struct Routine {
-  consteval Routine(const char* name) : index(std::ranges::find(names, name) - names.begin()) {}
-  Index index;
-};
 
 // Fortran takes every argument by address, and a matrix as two of them.
 template <class T, class... Arguments>
@@ -33,8 +46,9 @@ void call(Routine routine, Arguments&&... arguments) {
       return &argument;
     }
   };
-  void* address = addresses.at(routine.index)[std::is_same_v<T, double>];
+  void* address = addresses[static_cast<int>(routine)][std::is_same_v<T, double>];
   require(address, "LAPACK has not been connected");
+  const blas::Visit visit;
   reinterpret_cast<void (*)(decltype(pass(arguments))...)>(address)(pass(arguments)...);
 }
 
@@ -44,7 +58,7 @@ inline int narrow(Index value) { return static_cast<int>(value); }
 template <class T>
 void gemm(double alpha, View<T> A, char op_a, View<T> B, char op_b, double beta, View<T> C) {
   if (!C.rows || !C.columns) return;
-  call<T>("gemm", op_a, op_b, narrow(C.rows), narrow(C.columns),
+  call<T>(Routine::gemm, op_a, op_b, narrow(C.rows), narrow(C.columns),
           narrow(op_a == 'N' ? A.columns : A.rows), T(alpha), A.data, narrow(A.stride), B.data,
           narrow(B.stride), T(beta), C.data, narrow(C.stride));
 }
@@ -52,49 +66,50 @@ void gemm(double alpha, View<T> A, char op_a, View<T> B, char op_b, double beta,
 // C = A B, for symmetric A.
 template <class T>
 void symm(View<T> A, View<T> B, View<T> C) {
-  call<T>("symm", 'L', 'L', narrow(C.rows), narrow(C.columns), T(1), A.data, narrow(A.stride),
-          B.data, narrow(B.stride), T(0), C.data, narrow(C.stride));
+  call<T>(Routine::symm, 'L', 'L', narrow(C.rows), narrow(C.columns), T(1), A.data,
+          narrow(A.stride), B.data, narrow(B.stride), T(0), C.data, narrow(C.stride));
 }
 
 // C -= A A'.
 template <class T>
 void syrk(View<T> A, View<T> C) {
-  call<T>("syrk", 'L', 'N', narrow(C.rows), narrow(A.columns), T(-1), A.data, narrow(A.stride),
-          T(1), C.data, narrow(C.stride));
+  call<T>(Routine::syrk, 'L', 'N', narrow(C.rows), narrow(A.columns), T(-1), A.data,
+          narrow(A.stride), T(1), C.data, narrow(C.stride));
 }
 
 // C += (A B' + B A') / 2.
 template <class T>
 void syr2k(View<T> A, View<T> B, View<T> C) {
-  call<T>("syr2k", 'L', 'N', narrow(C.rows), narrow(A.columns), T(0.5), A.data, narrow(A.stride),
-          B.data, narrow(B.stride), T(1), C.data, narrow(C.stride));
+  call<T>(Routine::syr2k, 'L', 'N', narrow(C.rows), narrow(A.columns), T(0.5), A.data,
+          narrow(A.stride), B.data, narrow(B.stride), T(1), C.data, narrow(C.stride));
 }
 
 // Replaces A by L, with A = L L'. False unless A is definite; a NaN may pass.
 template <class T>
 bool potrf(View<T> A) {
   int failed = 0;
-  call<T>("potrf", 'L', narrow(A.rows), A.data, narrow(A.stride), failed);
+  call<T>(Routine::potrf, 'L', narrow(A.rows), A.data, narrow(A.stride), failed);
   return !failed;
 }
 
 // b = inv(L L') b.
 template <class T>
 void potrs(View<T> L, std::span<T> b) {
-  call<T>("potrs", 'L', narrow(L.rows), 1, L.data, narrow(L.stride), b.data(), narrow(L.rows), 0);
+  call<T>(Routine::potrs, 'L', narrow(L.rows), 1, L.data, narrow(L.stride), b.data(),
+          narrow(L.rows), 0);
 }
 
 // B = L B.
 template <class T>
 void trmm(View<T> L, View<T> B) {
-  call<T>("trmm", 'L', 'L', 'N', 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
+  call<T>(Routine::trmm, 'L', 'L', 'N', 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
           narrow(L.stride), B.data, narrow(B.stride));
 }
 
 // B = op(inv(L)) B.
 template <class T>
 void trsm(View<T> L, char op, View<T> B) {
-  call<T>("trsm", 'L', 'L', op, 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
+  call<T>(Routine::trsm, 'L', 'L', op, 'N', narrow(B.rows), narrow(B.columns), T(1), L.data,
           narrow(L.stride), B.data, narrow(B.stride));
 }
 
@@ -103,8 +118,8 @@ enum class Reduction { quotient = 1, product };
 
 template <class T>
 void sygst(Reduction kind, View<T> A, View<T> L) {
-  call<T>("sygst", static_cast<int>(kind), 'L', narrow(A.rows), A.data, narrow(A.stride), L.data,
-          narrow(L.stride), 0);
+  call<T>(Routine::sygst, static_cast<int>(kind), 'L', narrow(A.rows), A.data, narrow(A.stride),
+          L.data, narrow(L.stride), 0);
 }
 
 // Work space for each row that lets LAPACK use its blocked algorithms.
@@ -118,7 +133,7 @@ bool syevd(View<T> A, std::span<T> values) {
   std::vector<T> work(size);
   std::vector<int> integers(5 * n + 3);
   int failed = 0;
-  call<T>("syevd", 'V', 'L', narrow(n), A.data, narrow(A.stride), values.data(), work.data(),
+  call<T>(Routine::syevd, 'V', 'L', narrow(n), A.data, narrow(A.stride), values.data(), work.data(),
           narrow(size), integers.data(), narrow(std::ssize(integers)), failed);
   return !failed;
 }
@@ -128,8 +143,8 @@ template <class T>
 T smallest_eigenvalue(View<T> A) {
   std::vector<T> values(A.rows), work(work_per_row * A.rows);
   std::vector<int> support(2 * A.rows), integers(10 * A.rows);
-  call<T>("syevr", 'N', 'I', 'L', narrow(A.rows), A.data, narrow(A.stride), T(0), T(0), 1, 1, T(0),
-          0, values.data(), T(0), 1, support.data(), work.data(), narrow(std::ssize(work)),
+  call<T>(Routine::syevr, 'N', 'I', 'L', narrow(A.rows), A.data, narrow(A.stride), T(0), T(0), 1, 1,
+          T(0), 0, values.data(), T(0), 1, support.data(), work.data(), narrow(std::ssize(work)),
           integers.data(), narrow(std::ssize(integers)), 0);
   return values[0];
 }
@@ -139,8 +154,9 @@ template <class T>
 void orthonormalize(View<T> A) {
   std::vector<T> scales(A.columns), work(work_per_row * A.columns);
   const int m = narrow(A.rows), n = narrow(A.columns), size = narrow(std::ssize(work));
-  call<T>("geqrf", +m, +n, A.data, narrow(A.stride), scales.data(), work.data(), +size, 0);
-  call<T>("orgqr", +m, +n, +n, A.data, narrow(A.stride), scales.data(), work.data(), +size, 0);
+  call<T>(Routine::geqrf, +m, +n, A.data, narrow(A.stride), scales.data(), work.data(), +size, 0);
+  call<T>(Routine::orgqr, +m, +n, +n, A.data, narrow(A.stride), scales.data(), work.data(), +size,
+          0);
 }
 
 }  // namespace jdspg::lapack

@@ -73,8 +73,8 @@ void backward(const Call& call) {
   with_history(call, [&]<class T, class Short>(const History<T, Short>& history) {
     const auto q = history.output();
     const auto weights = call.output<T>(2, 2 * history.capacity);
-    std::ranges::fill(weights, 0);
-    std::ranges::copy(call.input<T>(10, history.m), q.y.begin());
+    ranges::fill(weights, 0);
+    ranges::copy(call.input<T>(10, history.m), q.y.begin());
     for_each_entry(history.layout.used, [=, mixed = history.mixed](Index k) { q.W[k] = mixed[k]; });
     for (Index age = 0; age < history.usable; ++age) {
       const auto [curvature, along] =
@@ -93,8 +93,7 @@ void forward(const Call& call) {
     const auto guess = history.layout.template input<Short>(call, 11);
     const auto weights = call.input<T>(12, 2 * history.capacity);
     const T alpha = call.scalar<T>(13);
-    std::ranges::transform(call.input<T>(10, history.m), q.y.begin(),
-                           [=](T y) { return alpha * y; });
+    ranges::transform(call.input<T>(10, history.m), q.y.begin(), [=](T y) { return alpha * y; });
     for_each_entry(history.layout.used,
                    [=, metric = history.metric, mixed = history.mixed](Index k) {
                      const Short scaled = static_cast<Short>(alpha) * guess[k], step = mixed[k];

@@ -7,6 +7,7 @@
 #include <span>
 
 #include "call.h"
+#include "ranges.h"
 
 namespace jdspg {
 
@@ -70,7 +71,7 @@ Matrix<T> padded_matrix(Index n) {
 
 template <class From, class To>
 void copy(View<From> from, View<To> to) {
-  for (Index j = 0; j < from.columns; ++j) std::ranges::copy(from.column(j), to.column(j).begin());
+  for (Index j = 0; j < from.columns; ++j) ranges::copy(from.column(j), to.column(j).begin());
 }
 
 template <class T>

@@ -1,11 +1,14 @@
-// The Python module. It uses only the stable interface, so one binary serves every Python.
+// The Python module. It keeps to the stable interface, so one binary serves every Python with a
+// GIL.
 #include <Python.h>
+#include <unistd.h>
 
 #include <chrono>
 #include <deque>
 #include <exception>
 #include <string>
 
+#include "blas.h"
 #include "call.h"
 #include "lapack.h"
 #include "processor.h"
@@ -70,12 +73,28 @@ class Borrowed {
   std::vector<std::int64_t> shape_;
 };
 
+// Once the interpreter is shutting down, older Pythons end a daemon thread that asks for
+// the GIL by unwinding its stack, which aborts in a destructor. Wait for the exit instead.
+template <class Body>
+[[gnu::noinline]] void or_wait_for_exit(Body body) {
+  struct Guard {
+    bool returned = false;
+    ~Guard() {
+      while (!returned) pause();
+    }
+  } guard;
+  body();
+  guard.returned = true;
+}
+
 // Lets other Python threads run for as long as it lives.
 struct Unlocked {
   PyThreadState* state = PyEval_SaveThread();
   std::chrono::steady_clock::time_point last_look = std::chrono::steady_clock::now();
 
-  ~Unlocked() { PyEval_RestoreThread(state); }
+  ~Unlocked() {
+    or_wait_for_exit([this] { PyEval_RestoreThread(state); });
+  }
 
   // Runs the signal handlers, and `watch(steps)` unless it is None. Taking the lock can mean a wait
   // of milliseconds, so signals alone are looked for only now and then.
@@ -84,12 +103,15 @@ struct Unlocked {
     if (watch == Py_None && now - last_look < std::chrono::milliseconds(50)) return;
     last_look = now;
     const Subnormals as_python_expects(false);
-    PyEval_RestoreThread(state);
-    PyObject* result = PyErr_CheckSignals() ? nullptr
-                       : watch == Py_None   ? Py_NewRef(Py_None)
-                                            : PyObject_CallFunction(watch, "i", steps);
-    Py_XDECREF(result);
-    state = PyEval_SaveThread();
+    PyObject* result = nullptr;
+    or_wait_for_exit([&] {
+      PyEval_RestoreThread(state);
+      result = PyErr_CheckSignals() ? nullptr
+               : watch == Py_None   ? Py_NewRef(Py_None)
+                                    : PyObject_CallFunction(watch, "i", steps);
+      Py_XDECREF(result);
+      state = PyEval_SaveThread();
+    });
     checked(result);
   }
 };
@@ -119,34 +141,64 @@ PyObject* run_kernel(PyObject*, PyObject* arguments) {
   });
 }
 
+std::string routine_name(std::size_t k, bool wide) {
+  return (wide ? "d" : "s") + std::string(lapack::names[k]);
+}
+
+PyObject* routines(PyObject*, PyObject*) {
+  std::string all;
+  for (std::size_t k = 0; k < lapack::names.size(); ++k)
+    for (bool wide : {false, true}) all += routine_name(k, wide) + " ";
+  return PyUnicode_FromString(all.c_str());
+}
+
 PyObject* connect(PyObject*, PyObject* arguments) {
   return guarded([&] {
-    PyObject* capsules;
-    unsigned long long get, set;
-    if (!PyArg_ParseTuple(arguments, "O!KK", &PyDict_Type, &capsules, &get, &set))
+    PyObject* found;
+    int most, kind;
+    unsigned long long limit, get, set, swap;
+    if (!PyArg_ParseTuple(arguments, "iO!iKKKK", &most, &PyDict_Type, &found, &kind, &limit, &get,
+                          &set, &swap))
       throw PythonError();
     for (std::size_t k = 0; k < lapack::names.size(); ++k) {
-      for (int wide : {0, 1}) {
-        const std::string name = (wide ? "d" : "s") + std::string(lapack::names[k]);
-        PyObject* capsule = PyDict_GetItemString(capsules, name.c_str());
-        require(capsule, "SciPy lacks a LAPACK routine");
-        lapack::addresses[k][wide] =
-            checked(PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)));
+      for (bool wide : {false, true}) {
+        PyObject* routine = PyDict_GetItemString(found, routine_name(k, wide).c_str());
+        require(routine, "SciPy lacks a LAPACK routine");
+        lapack::addresses[k][wide] = checked(
+            PyLong_Check(routine) ? PyLong_AsVoidPtr(routine)
+                                  : PyCapsule_GetPointer(routine, PyCapsule_GetName(routine)));
       }
     }
-    set_thread_controls(reinterpret_cast<int (*)()>(get), reinterpret_cast<void (*)(int)>(set));
+    blas::connect({static_cast<blas::Control>(kind), reinterpret_cast<int (*)()>(limit),
+                   reinterpret_cast<int (*)()>(get), reinterpret_cast<void (*)(int)>(set),
+                   reinterpret_cast<int (*)(int)>(swap)});
+    cap_threads(most);
     return true;
   });
 }
 
 PyObject* handler(PyObject*, PyObject*) { return PyCapsule_New(xla_handler(), nullptr, nullptr); }
 
+PyObject* threads(PyObject*, PyObject*) { return PyLong_FromLong(thread_count()); }
+
+PyObject* build(PyObject*, PyObject*) {
+#ifdef __clang__
+  const char* const compiler = "Clang " __clang_version__;
+#else
+  const char* const compiler = "GCC " __VERSION__;
+#endif
+  return Py_BuildValue("ss", compiler, instructions_name());
+}
+
 PyMethodDef functions[] = {
     {"run", run_kernel, METH_VARARGS,
      "run(kernel, inputs, outputs, watch): on lists of arrays; False if an input needs copying."},
+    {"routines", routines, METH_NOARGS, "The names of the routines that `connect` needs."},
     {"connect", connect, METH_VARARGS,
-     "connect(capsules, get_threads, set_threads): SciPy's routines, and two addresses or zeros."},
+     "connect(most_threads, routines, control, limit, get, set, swap): see blas.py."},
     {"handler", handler, METH_NOARGS, "The capsule to register with jax.ffi."},
+    {"threads", threads, METH_NOARGS, "How many threads a kernel would use now."},
+    {"build", build, METH_NOARGS, "The compiler, and the vector instructions in use."},
     {},
 };
 
@@ -156,4 +208,10 @@ PyModuleDef definition = {
 }  // namespace
 }  // namespace jdspg
 
-PyMODINIT_FUNC PyInit__kernels() { return PyModule_Create(&jdspg::definition); }
+PyMODINIT_FUNC PyInit__kernels() {
+  PyObject* module = PyModule_Create(&jdspg::definition);
+#ifdef Py_GIL_DISABLED
+  if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+  return module;
+}

@@ -15,10 +15,10 @@ void split(const Call& call) {
     for (Index i = 0; i < n; ++i)
       if (linked(i, j)) components.join(i, j);
   const auto order = call.output<std::int32_t>(0, n), sizes = call.output<std::int32_t>(1, n);
-  std::ranges::fill(sizes, 0);
+  ranges::fill(sizes, 0);
   auto next = order.begin();
   for (Index block = 0; const auto& group : components.groups()) {
-    next = std::ranges::copy(group, next).out;
+    next = ranges::copy(group, next);
     sizes[block++] = static_cast<std::int32_t>(group.size());
   }
 }
@@ -40,7 +40,7 @@ void for_each_packed(const Layout& layout, Visit visit) {
 template <class T>
 std::vector<T> scales(const Call& call, Index n) {
   std::vector<T> d(n, 1);
-  if (call.inputs.at(3).size()) std::ranges::copy(call.input<T>(3, n), d.begin());
+  if (call.inputs.at(3).size()) ranges::copy(call.input<T>(3, n), d.begin());
   return d;
 }
 
@@ -80,7 +80,7 @@ void unpack(const Call& call) {
         matrix(i, j) = matrix(j, i) = -(C(i, j) / 2 + C(j, i) / 2);
       });
     } else if (layout.blocks.size() > 1) {
-      std::ranges::fill(values, 0);
+      ranges::fill(values, 0);
     }
     for_each_packed(layout, [&](Index i, Index j, Index k) {
       matrix(i, j) = matrix(j, i) = packed[k] * (d[i] * d[j]);

@@ -52,9 +52,21 @@ Instructions choose_instructions() {
   return !avx512 || wanted == "avx2" ? Instructions::avx2 : Instructions::avx512;
 }
 
+const char* instructions_name() {
+  return vectorized([]<int Bytes>(Width<Bytes>) {
+    return Bytes == 64 ? "AVX-512" : Bytes == 32 ? "AVX2" : "SSE2";
+  });
+}
+
+#elif defined(__aarch64__)
+
+void relax() { asm volatile("isb"); }
+const char* instructions_name() { return "NEON"; }
+
 #else
 
 void relax() {}
+const char* instructions_name() { return "the compiler's default"; }
 
 #endif
 

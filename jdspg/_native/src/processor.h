@@ -15,8 +15,10 @@ namespace jdspg {
 template <int Bytes>
 struct Width {};
 
+// GCC's `flatten` reaches down through all calls, and Clang's only through one, so each step has
+// it.
 template <int Bytes, class Work>
-auto run_at_width(Work& work) {
+[[gnu::always_inline, gnu::flatten]] inline auto run_at_width(Work& work) {
   if constexpr (std::is_invocable_v<Work&>) {
     return work();
   } else {
@@ -57,6 +59,9 @@ auto vectorized(Work work) {
 }
 
 #endif
+
+// Those that `vectorized` uses.
+const char* instructions_name();
 
 // Tells the processor that this thread is waiting in a loop.
 void relax();

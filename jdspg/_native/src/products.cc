@@ -120,14 +120,14 @@ bool find_ritz_pairs(View<float> Z, View<float> vectors, std::span<float> values
 
 void leading_space(const Call& call) {
   const Layout layout(call);
-  std::ranges::fill(call.output<float>(0, 2 * layout.n * rank(layout.n)), 0);
+  ranges::fill(call.output<float>(0, 2 * layout.n * rank(layout.n)), 0);
   for (const Block& block : layout.blocks) {
     const Space space(call.outputs[0], layout, block);
     std::vector<float> values(space.vectors.columns);
     const auto Z = block.unpack<float>(layout.input<float>(call, 2));
     const bool found = find_ritz_pairs(Z, space.vectors, values);
     for (Index j = 0; j < std::ssize(values); ++j) {
-      if (!found) std::ranges::fill(space.vectors.column(j), 0);
+      if (!found) ranges::fill(space.vectors.column(j), 0);
       const float value = found ? std::max(values[j], smallest_ritz_value) : 1;
       const float gain = value / (1 + damping * value) - 1;
       for (Index i = 0; i < block.size(); ++i) space.scaled(i, j) = gain * space.vectors(i, j);

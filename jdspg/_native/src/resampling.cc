@@ -23,7 +23,7 @@ Matrix<double> weighted(View<const double> samples, std::span<const std::int32_t
   Matrix<double> A(n, count);
   std::vector<double> origin(n), mean(n);
   // Measured from one of its values, a constant variable is exactly zero.
-  if (centre) std::ranges::copy(samples.column(drawn[0]), origin.begin());
+  if (centre) ranges::copy(samples.column(drawn[0]), origin.begin());
   vectorized([&] {
     const double* const start = origin.data();
     double* const middle = mean.data();

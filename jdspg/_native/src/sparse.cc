@@ -34,7 +34,7 @@ struct Band {
     std::vector<Flag> flags(round_up(depth, 8));
     for (Index j = 0; j < X.columns; ++j) {
       const std::span<T> column = X.column(j);
-      std::ranges::transform(column, flags.data(), [](T entry) { return entry != 0; });
+      ranges::transform(column, flags.data(), [](T entry) { return entry != 0; });
       append_flagged(flags, rows);
       for (Index k = starts[j]; k < std::ssize(rows); ++k) values.push_back(column[rows[k]]);
       starts.push_back(std::ssize(rows));
@@ -63,7 +63,7 @@ struct Panel : View<T> {
   Matrix<T> memory;
 
   Panel(Index rows, Index columns) : memory(rows * columns, 1) {
-    std::ranges::fill(memory.column(0), 0);
+    ranges::fill(memory.column(0), 0);
     static_cast<View<T>&>(*this) = {memory.data, rows, columns, rows};
   }
 };
@@ -86,7 +86,8 @@ template <class T>
 double share_of_entries(View<T> X) {
   return vectorized([&] {
     double entries = 0;
-    for (Index j = 0; j < X.columns; ++j) entries += X.rows - std::ranges::count(X.column(j), T{0});
+    for (Index j = 0; j < X.columns; ++j)
+      entries += X.rows - std::count(&X(0, j), &X(0, j) + X.rows, T{0});
     return entries / X.rows / X.columns;
   });
 }

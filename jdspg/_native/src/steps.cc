@@ -28,8 +28,7 @@ double add_up_scaled(const Layout& layout, std::span<const T> X, Term term) {
   for (const Block& block : layout.blocks) {
     std::vector<T> d(block.size());
     std::vector<double> sums(block.size());
-    std::ranges::transform(block.variables, d.begin(),
-                           [&](Index i) { return 1 / std::sqrt(X[i]); });
+    ranges::transform(block.variables, d.begin(), [&](Index i) { return 1 / std::sqrt(X[i]); });
     block.for_each_column([&](Index j) {
       const Index offset = block.start(j) - j - 1, size = block.size();
       sums[j] = vectorized([=, d = std::span<const T>(d), variable = block.variables[j]] {

@@ -1,4 +1,5 @@
 // Reductions. XLA compiles each into three kernels, and adds float32 numbers in float32.
+#include <array>
 #include <atomic>
 #include <cmath>
 #include <limits>
@@ -45,13 +46,18 @@ void largest(const Call& call) {
     const Layout layout(call);
     const auto entries = layout.input<T>(call, 2);
     call.output<T>(0, 1)[0] = vectorized([&] {
-      T top = -std::numeric_limits<T>::infinity(), unordered = 0;
-#pragma omp simd reduction(max : top) reduction(+ : unordered)
-      for (Index i = 0; i < layout.used; ++i) {
-        top = entries[i] > top ? entries[i] : top;
-        unordered += entries[i] == entries[i] ? 0 : entries[i];
-      }
-      return top + unordered;
+      // One for each lane, as Clang will not reorder a maximum.
+      std::array<T, cache_line / sizeof(T)> tops;
+      ranges::fill(tops, -std::numeric_limits<T>::infinity());
+      const auto larger = [](T top, T entry) {
+        return entry > top || entry != entry ? entry : top;
+      };
+      Index i = 0;
+      for (; i + std::ssize(tops) <= layout.used; i += std::ssize(tops))
+        for (Index k = 0; k < std::ssize(tops); ++k) tops[k] = larger(tops[k], entries[i + k]);
+      const auto rest = entries.first(layout.used).subspan(i);
+      const T top = std::accumulate(rest.begin(), rest.end(), tops[0], larger);
+      return std::accumulate(tops.begin(), tops.end(), top, larger);
     });
   });
 }

@@ -1,13 +1,17 @@
 #include "threads.h"
 
 #include <pthread.h>
+#include <sched.h>
+#include <unistd.h>
 
 #include <atomic>
 #include <condition_variable>
 #include <exception>
+#include <limits>
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "processor.h"
@@ -18,13 +22,29 @@ namespace {
 // A thread with nothing to do looks this often before it sleeps: tens of microseconds.
 constexpr int patience = 2000;
 
-int (*get_blas_threads)() = nullptr;
-void (*set_blas_threads)(int) = nullptr;
+int cap = std::numeric_limits<int>::max();
+
+int usable_cores() {
+  static const int all = static_cast<int>(std::max(1u, std::thread::hardware_concurrency()));
+  int cores = std::numeric_limits<int>::max();
+#ifdef __linux__
+  // XLA's threads keep their cores when the process is pinned later.
+  cpu_set_t mask;
+  for (pid_t whose : {0, getpid()})
+    if (!sched_getaffinity(whose, sizeof mask, &mask)) cores = std::min(cores, CPU_COUNT(&mask));
+#endif
+  return cores == std::numeric_limits<int>::max() ? all : cores;
+}
+
+int allowed(std::optional<int> blas_limit) {
+  return std::max(1, std::min({cap, usable_cores(), blas_limit.value_or(cap)}));
+}
 
 struct Job {
   const std::function<void(Index)>& task;
   Index count;
   const Job* parent;
+  int threads;
   Index started = 0, running = 0;
   std::exception_ptr error = nullptr;
 
@@ -34,6 +54,7 @@ struct Job {
 };
 
 thread_local const Job* current_job = nullptr;
+thread_local const AtWork* current_work = nullptr;
 
 struct Pool {
   using Lock = std::unique_lock<std::mutex>;
@@ -42,17 +63,21 @@ struct Pool {
   std::condition_variable for_helpers, for_owners;
   std::atomic<unsigned> changes = 0;
   std::vector<Job*> jobs;
-  int borrowers = 0, threads = 1, helpers = 0, busy_helpers = 0;
+  int helpers = 0;
+  // The threads that have called a kernel, and the helpers that have a task.
+  std::atomic<int> busy = 0;
 
-  // Runs one task of the oldest job that has any, at or below `root` if that is given.
+  // Runs one task of the oldest job that has any, at or below `root`; or for a helper, which has
+  // none, of the oldest that may use another thread.
   bool work(Lock& lock, const Job* root) {
-    const auto found = std::ranges::find_if(jobs, [&](const Job* job) {
-      return job->started < job->count && (!root || job->descends_from(root));
+    const auto found = std::find_if(jobs.begin(), jobs.end(), [&](const Job* job) {
+      return job->started < job->count && (root ? job->descends_from(root) : busy < job->threads);
     });
     if (found == jobs.end()) return false;
     Job& job = **found;
     const Index index = job.started++;
     ++job.running;
+    busy += !root;
     lock.unlock();
     std::exception_ptr error;
     const Job* outer = current_job;
@@ -64,6 +89,7 @@ struct Pool {
     }
     current_job = outer;
     lock.lock();
+    busy -= !root;
     if (error && !job.error) job.error = error;
     if (error) job.started = job.count;
     if (--job.running == 0 && job.started == job.count) {
@@ -83,15 +109,12 @@ struct Pool {
 
   [[noreturn]] void help() {
     const Subnormals flushed(true);
-    for (Lock lock(mutex);;) {
-      const bool worked = ++busy_helpers < threads && work(lock, nullptr);
-      --busy_helpers;
-      if (!worked) await_change(lock, for_helpers);
-    }
+    const blas::Serial serial(true);
+    for (Lock lock(mutex);;)
+      if (!work(lock, nullptr)) await_change(lock, for_helpers);
   }
 
   void call_helpers(Index wanted) {
-    wanted = std::min<Index>(wanted, threads - 1);
     try {
       for (; helpers < wanted; ++helpers) std::thread(&Pool::help, this).detach();
     } catch (const std::system_error&) {
@@ -111,30 +134,25 @@ Pool* pool = [] {
 
 }  // namespace
 
-void set_thread_controls(int (*get)(), void (*set)(int)) {
-  get_blas_threads = get;
-  set_blas_threads = set;
+void cap_threads(int most) { cap = most; }
+
+int thread_count() { return current_work ? current_work->threads() : allowed(blas::limit()); }
+
+AtWork::AtWork() : outer_(std::exchange(current_work, this)) {
+  if (!outer_) ++pool->busy;
 }
 
-BorrowedThreads::BorrowedThreads() {
-  const Pool::Lock lock(pool->mutex);
-  if (pool->borrowers++) return;
-  static const int cores = static_cast<int>(std::thread::hardware_concurrency());
-  pool->threads = get_blas_threads ? get_blas_threads() : cores;
-  if (set_blas_threads && pool->threads > 1) set_blas_threads(1);
+AtWork::~AtWork() {
+  if (!(current_work = outer_)) --pool->busy;
 }
 
-BorrowedThreads::~BorrowedThreads() {
-  const Pool::Lock lock(pool->mutex);
-  if (--pool->borrowers == 0 && set_blas_threads && pool->threads > 1)
-    set_blas_threads(pool->threads);
-}
+int AtWork::threads() const { return allowed(outer_ ? outer_->blas_limit_ : blas_limit_); }
 
 void share(Index count, const std::function<void(Index)>& task) {
-  Job job{task, count, current_job};
+  Job job{task, count, current_job, current_job ? current_job->threads : thread_count()};
   Pool::Lock lock(pool->mutex);
   pool->jobs.push_back(&job);
-  pool->call_helpers(count - 1);
+  pool->call_helpers(std::min<Index>(count, job.threads) - 1);
   while (job.started < job.count || job.running)
     if (!pool->work(lock, &job)) pool->await_change(lock, pool->for_owners);
   std::erase(pool->jobs, &job);

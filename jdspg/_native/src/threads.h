@@ -9,19 +9,33 @@
 #include <algorithm>
 #include <functional>
 
+#include "blas.h"
 #include "matrix.h"
 
 namespace jdspg {
 
-// The BLAS's own functions to read and set its number of threads, if it has them.
-void set_thread_controls(int (*get)(), void (*set)(int));
+// Sets the most threads that the control groups and the environment allow.
+void cap_threads(int most);
 
-// While one lives, the BLAS has one thread, and `parallel_for` has as many as the BLAS had.
-class BorrowedThreads {
+// How many threads a kernel that starts here may use: no more than that cap, than the cores of this
+// thread and of the process, or than the user allows SciPy's BLAS.
+int thread_count();
+
+// While one lives, this thread is at work in a kernel, and may share that work.
+class AtWork {
  public:
-  BorrowedThreads();
-  ~BorrowedThreads();
-  BorrowedThreads(const BorrowedThreads&) = delete;
+  AtWork();
+  ~AtWork();
+  AtWork(const AtWork&) = delete;
+
+  int threads() const;
+
+ private:
+  // Read before `serial_` hides it.
+  const std::optional<int> blas_limit_ = blas::limit();
+  const AtWork* const outer_;
+  const blas::Serial serial_;
+  const Subnormals flushed_{true};
 };
 
 // Runs task(0), ..., task(count - 1), started in that order. Calls may nest. After a task throws,

@@ -87,7 +87,7 @@ template <class T>
 template <class T>
 bool lower_is_finite(View<T> matrix) {
   for (Index j = 0; j < matrix.columns; ++j)
-    if (!std::ranges::all_of(matrix.column(j).subspan(j), [](T x) { return std::isfinite(x); }))
+    if (!ranges::all_of(matrix.column(j).subspan(j), [](T x) { return std::isfinite(x); }))
       return false;
   return true;
 }

@@ -42,7 +42,8 @@ void Elimination::thin(Node& node, Index kept) {
   const auto strength = [&](const Edge& edge) {
     return std::fmax(edge.value * edge.value / std::abs(size(nodes_[edge.node])), 0);
   };
-  std::ranges::nth_element(node.edges, node.edges.begin() + kept, std::greater(), strength);
+  std::nth_element(node.edges.begin(), node.edges.begin() + kept, node.edges.end(),
+                   [&](const Edge& a, const Edge& b) { return strength(a) > strength(b); });
   const double own = std::abs(size(node));
   for (const Edge& edge : std::span(node.edges).subspan(kept)) {
     Node& other = nodes_[edge.node];

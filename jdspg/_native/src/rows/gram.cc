@@ -82,7 +82,7 @@ void factor_gram(const Call& call) {
     const double ridge = call.scalar<T>(6);
     Columns columns = by_position(Terms<T>(call, m, length), call.input<T>(4, length),
                                   call.scalar<std::int32_t>(5), m);
-    std::ranges::copy(normalize(columns, m), call.output<T>(2, m).begin());
+    ranges::copy(normalize(columns, m), call.output<T>(2, m).begin());
 
     Elimination elimination;
     for (Index row = 0; row < m; ++row) elimination.add_node(ridge);

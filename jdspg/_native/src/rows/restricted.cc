@@ -58,14 +58,20 @@ void factor_restricted(const Call& call) {
         if (value[t] != 0 && within(row[t], size) && within(i[t], n) && within(j[t], n))
           order.push_back(t);
       const auto row_of = [=](Index t) { return row[t]; };
-      std::ranges::stable_sort(order, {}, row_of);
+      std::stable_sort(order.begin(), order.end(),
+                       [&](Index a, Index b) { return row_of(a) < row_of(b); });
+      const auto from_row = [&](Index k) {
+        return std::partition_point(order.begin(), order.end(),
+                                    [&](Index s) { return row_of(s) < k; }) -
+               order.begin();
+      };
       parallel_ranges(size, 32, 1.0 * size * size, [&](Index first, Index count) {
         for (Index k = first; k < first + count; ++k) {
-          std::ranges::fill(H.column(k), T(0));
-          const auto own = std::ranges::equal_range(order, k, {}, row_of);
+          ranges::fill(H.column(k), T(0));
+          const auto own = std::span(order).first(from_row(k + 1)).subspan(from_row(k));
           for (Index s : own) {
             const auto a = M.column(i[s]), b = M.column(j[s]);
-            for (Index t : std::span(own.begin(), order.end()))
+            for (Index t : std::span(own.data(), order.data() + order.size()))
               H(row[t], k) += value[s] * value[t] * (a[i[t]] * b[j[t]] + a[j[t]] * b[i[t]]) / 2;
           }
         }
@@ -84,7 +90,7 @@ void factor_complement(const Call& call) {
     factor<T>(call, [&](View<T> H) {
       const Index m = H.rows, width = strip_width<T>(m);
       const Matrix<T> half(p, m);
-      for (Index k = 0; k < m; ++k) std::ranges::fill(half.column(k), T(0));
+      for (Index k = 0; k < m; ++k) ranges::fill(half.column(k), T(0));
       for (Index t = 0; t < terms; ++t)
         if (within(row[t], m) && within(column[t], p)) half(column[t], row[t]) += value[t];
       parallel_ranges(m, width, 1.0 * m * p * p, [&](Index first, Index count) {
@@ -103,8 +109,8 @@ void solve_restricted(const Call& call) {
     const View<T> L = given_factor<T>(call, 0);
     const Index capacity = call.inputs[0].axis(0);
     const auto result = call.output<T>(0, capacity);
-    std::ranges::fill(result, T(0));
-    std::ranges::copy(call.input<T>(2, capacity).first(L.rows), result.begin());
+    ranges::fill(result, T(0));
+    ranges::copy(call.input<T>(2, capacity).first(L.rows), result.begin());
     if (L.rows) lapack::potrs(L, result);
   });
 }

@@ -10,7 +10,7 @@ void apply_terms(const Call& call) {
     const Index length = call.inputs.at(4).size(), m = call.outputs.at(0).size();
     const auto gain = call.input<T>(4, length), X = call.input<T>(5, length);
     const auto result = call.output<T>(0, m);
-    std::ranges::fill(result, T(0));
+    ranges::fill(result, T(0));
     Terms<T>(call, m, length).for_each([=](Index row, Index position, T value) {
       result[row] += value * (gain[position] * X[position]);
     });
@@ -23,7 +23,7 @@ void adjoint_terms(const Call& call) {
     const Index n = call.scalar<std::int32_t>(6);
     const auto gain = call.input<T>(4, length), y = call.input<T>(5, m);
     const auto result = call.output<T>(0, length);
-    std::ranges::fill(result, T(0));
+    ranges::fill(result, T(0));
     Terms<T>(call, m, length).for_each([=](Index row, Index position, T value) {
       result[position] += (position < n ? T(1) : T(0.5)) * gain[position] * (value * y[row]);
     });

@@ -6,6 +6,7 @@
 #include <span>
 
 #include "call.h"
+#include "ranges.h"
 
 namespace jdspg {
 

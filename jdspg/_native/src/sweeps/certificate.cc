@@ -36,7 +36,7 @@ Matrix<double> dense_primal(const Box& box, const Primal& X, double mu) {
   const std::span<const double> root = box.root;
   Matrix<double> matrix(box.size(), box.size());
   for (Index j = 0; j < box.size(); ++j) {
-    std::ranges::fill(matrix.column(j).subspan(j), 0);
+    ranges::fill(matrix.column(j).subspan(j), 0);
     matrix(j, j) = X.diagonal[j] / mu * root[j] * root[j];
   }
   for (const auto [i, j, value] : X.edges) matrix(i, j) = value / mu * (root[i] * root[j]);

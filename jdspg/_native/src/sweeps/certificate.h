@@ -51,9 +51,8 @@ struct Measures {
   }
 
   void store(std::span<double> to) const {
-    std::ranges::copy(
-        std::array{objective, divergence, squared_residual, sensitivity, dual_objective},
-        to.begin());
+    ranges::copy(std::array{objective, divergence, squared_residual, sensitivity, dual_objective},
+                 to.begin());
   }
 
   double noise() const { return std::numeric_limits<double>::epsilon() * sensitivity; }

@@ -81,8 +81,8 @@ void Component::start_cold() {
     }
   });
   careful_ |= box.is_point();
-  const double level = std::ranges::max(extreme);
-  std::ranges::fill(extreme, 1);
+  const double level = *std::max_element(extreme.begin(), extreme.end());
+  ranges::fill(extreme, 1);
   vectorized([&] {
     for (Index j = 0; j < n; ++j) {
       const double own = level * root[j], least = careful_ ? -1 : 0;
@@ -93,7 +93,7 @@ void Component::start_cold() {
       });
     }
   });
-  const double t = std::ranges::min(extreme);
+  const double t = *std::min_element(extreme.begin(), extreme.end());
   fill([=](Index i, Index j, double C, double, double, double) {
     return t * (level * (root[i] * root[j]) - C);
   });
@@ -110,7 +110,7 @@ void Component::start_growing() {
   const Index n = box.size();
   const View<double> Z = Z_.emplace<Matrix<double>>(padded_matrix<double>(n));
   for (Index j = 0; j < n; ++j) {
-    std::ranges::fill(Z.column(j), 0);
+    ranges::fill(Z.column(j), 0);
     Z(j, j) = 1;
   }
   reset(growing_tolerance);
@@ -131,8 +131,7 @@ void Component::start_warm(View<double> W, View<double> precision, double mu) {
     const double own = precision(j, j) * box.root[j];
     columns_.diagonal[j] = clip(own * box.root[j] / mu, 1.0, 1e6);
     const auto column = precision.column(j);
-    vectorized(
-        [&] { std::ranges::transform(column, flags.begin(), [](double X) { return X != 0; }); });
+    vectorized([&] { ranges::transform(column, flags.begin(), [](double X) { return X != 0; }); });
     flags[j] = 0;
     support.clear();
     append_flagged(flags, support);
@@ -213,7 +212,7 @@ void Component::advance(double share, double max_work) {
   }
   const bool searched = is_searching();
   if (effort.end == Effort::End::complete &&
-      std::ranges::all_of(columns_.reach, [](double reach) { return reach == 1; }))
+      ranges::all_of(columns_.reach, [](double reach) { return reach == 1; }))
     columns_.reach.clear();
   pace_.record(effort_.movement, effort.movement, !careful_ || is_searching());
   effort_ = effort;

@@ -35,14 +35,15 @@ class Run {
         history_(call.output<double>(Output::history, call.outputs.at(Output::history).size())) {
     require(history_.empty() || std::ssize(history_) >= Measures::count * max_sweeps_,
             "the history is short");
-    std::ranges::fill(history_, 0);
+    ranges::fill(history_, 0);
   }
 
   void operator()() {
     const Measures last = start() ? iterate() : Measures::none();
     const bool measured = std::isfinite(last.divergence);
-    usable_ &=
-        measured || (sweeps_ > 0 && std::ranges::none_of(components_, &Component::is_searching));
+    usable_ &= measured || (sweeps_ > 0 && ranges::all_of(components_, [](auto& part) {
+                              return !part.is_searching();
+                            }));
     const bool usable = usable_ || restore_warm_start();
     if (usable) {
       for_each_component([&](Component& component) {
@@ -182,7 +183,7 @@ class Run {
       component.be_careful();
       start_from(io_, precision_.mu, component);
     });
-    return std::ranges::all_of(components_, &Component::is_warm);
+    return ranges::all_of(components_, &Component::is_warm);
   }
 
   const Call& call_;

@@ -47,8 +47,8 @@ class Lasso {
     G_ = gram_.part(0, 0, padded, k);
     for (Index j = 0; j < k; ++j) {
       const auto from = Z.column(members[j]), to = G_.column(j);
-      if (j >= known) std::ranges::fill(to.last(line), 0);
-      if (j < known && padded > round_up(known, line)) std::ranges::fill(to.last(line), 0);
+      if (j >= known) ranges::fill(to.last(line), 0);
+      if (j < known && padded > round_up(known, line)) ranges::fill(to.last(line), 0);
       const Index first = j < known ? known : 0;
       take(width, from, std::span(members).subspan(first), to.subspan(first));
     }
@@ -68,7 +68,7 @@ class Lasso {
       const auto [outside, inside] = violations(tolerance);
       if (!outside && !inside) return;
       if (outside) descend();
-      std::ranges::copy(beta, start_.begin());
+      ranges::copy(beta, start_.begin());
       const T before = objective(width);
       // Once they have cost as much as a factorisation, G is evidently ill-conditioned.
       if (round < 2 + size() / (2 * steps_per_round)) {

@@ -28,9 +28,9 @@ class Sweeper {
     vectors_ = Matrix<T>(Z_.rows, 6);
     for (Index v = 0; auto* vector : {&low_, &high_, &target_, &weight_, &move_, &weighted_}) {
       *vector = vectors_.column(v++);
-      std::ranges::fill(*vector, 0);
+      ranges::fill(*vector, 0);
     }
-    std::ranges::copy(X.diagonal, weight_.begin());
+    ranges::copy(X.diagonal, weight_.begin());
   }
 
   Effort run() {
@@ -140,10 +140,10 @@ class Sweeper {
     const auto& known = X_.coefficients[j];
     auto& members = lasso_.members;
     members.resize(known.size());
-    std::ranges::transform(known, members.begin(), &Columns::Coefficient::row);
+    ranges::transform(known, members.begin(), [](auto& entry) { return entry.row; });
     if (plan_.look_at_bounds) {
       const auto column = Z_.column(j), low = low_, high = high_;
-      append_where([=](Index i) { return (column[i] <= low[i]) | (column[i] >= high[i]); });
+      append_where([=](Index i) { return Flag{column[i] <= low[i]} | Flag{column[i] >= high[i]}; });
     }
     gather(width, j, 0);
     for (Index k = 0; k < std::ssize(known); ++k) lasso_.beta[k] = static_cast<T>(known[k].beta);
@@ -171,7 +171,7 @@ class Sweeper {
     Index count = 0;
     for (Index k = 0; k < std::ssize(used_); count += lasso_.beta[k++] != 0) used_[count] = k;
     used_.resize(count);
-    std::ranges::fill(target_, 0);
+    ranges::fill(target_, 0);
     add_combination(
         target_, std::ssize(used_), [&](Index k) { return Z_.column(lasso_.members[used_[k]]); },
         [&](Index k) { return lasso_.beta[used_[k]]; });

@@ -65,7 +65,7 @@ class Linearized {
         mirror_(graph.rows.size()),
         place_{0} {
     Z_.rows = dZ_.rows = padded_;
-    std::ranges::fill(diagonal(), 0);
+    ranges::fill(diagonal(), 0);
     std::vector<Index> next = graph.start;
     for (Index t = 0; t < std::ssize(mirror_); ++t) mirror_[t] = next[graph.rows[t]]++;
     for (Index j = 0; j < n_; ++j)
@@ -104,7 +104,7 @@ class Linearized {
       for (double& entry : *part) entry /= size;
     found_ = known;
     for (Index j = 0; j < n_; ++j) {
-      std::ranges::fill(dZ_.column(j), 0);
+      ranges::fill(dZ_.column(j), 0);
       set_known(j);
     }
     const double enough = std::pow(std::max(aim, coarse_aim), 2),
@@ -145,7 +145,7 @@ class Linearized {
         const Index length = round_up(n_, line / 2);
         for (Index j = first; j < first + count; ++j) {
           const auto row = product.column(j - first).first(length);
-          std::ranges::fill(row.subspan(n_), 0);
+          ranges::fill(row.subspan(n_), 0);
           const auto entry = [&](Index i) {
             return dot_padded(width, row, {&exact_(0, i), row.size()});
           };
@@ -172,13 +172,13 @@ class Linearized {
     const View<float> G = inverse(j);
     const auto z = spare.column(0).first(G.rows), beta = spare.column(1).first(G.rows);
     for (Index q = 0; q < G.columns; ++q) {
-      std::ranges::fill(G.column(q).last(line), 0);
+      ranges::fill(G.column(q).last(line), 0);
       take(width, exact_.column(a[q]), a, G.column(q));
     }
     invert(width, G, z);
     take(width, exact_.column(j), a, z);
     multiply_padded(width, G, z, beta);
-    std::ranges::copy(beta.first(a.size()), graph_.of(j, beta_).begin());
+    ranges::copy(beta.first(a.size()), graph_.of(j, beta_).begin());
     diagonal()[j] = 1 / (1 - dot(z.first(a.size()), beta.first(a.size())));
   }
 

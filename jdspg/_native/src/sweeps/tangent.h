@@ -40,8 +40,8 @@ struct OnSupport {
   std::vector<double> diagonal, entries;
 
   void operator+=(const OnSupport& other) {
-    std::ranges::transform(diagonal, other.diagonal, diagonal.begin(), std::plus());
-    std::ranges::transform(entries, other.entries, entries.begin(), std::plus());
+    for (Index k = 0; k < std::ssize(diagonal); ++k) diagonal[k] += other.diagonal[k];
+    for (Index k = 0; k < std::ssize(entries); ++k) entries[k] += other.entries[k];
   }
 
   double squared_norm() const {

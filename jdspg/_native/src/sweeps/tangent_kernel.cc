@@ -108,7 +108,7 @@ class TangentRun {
       known.entries.push_back((double{dZ_(row, column)} + dZ_(column, row)) / 2 * (d[i] * d[j]));
     });
     for (const auto* part : {&known.diagonal, &known.entries})
-      if (std::ranges::any_of(*part, [](double entry) { return entry != 0; })) is_zero_ = false;
+      if (!ranges::all_of(*part, [](double entry) { return entry == 0; })) is_zero_ = false;
 
     const double own = known.diagonal[0];
     Tangent found{{{-own}, {}}, own * own};

@@ -84,7 +84,7 @@ std::vector<std::vector<std::int32_t>> screen(const Buffers<T>& io) {
         const auto w = W.column(j);
         const auto mark = [=](auto above, auto below) {
 #pragma omp simd
-          for (Index i = 0; i < j; ++i) flags[i] = (w[i] > above(i)) | (w[i] < -below(i));
+          for (Index i = 0; i < j; ++i) flags[i] = Flag{w[i] > above(i)} | Flag{w[i] < -below(i)};
         };
         if (io.positive.rows) {
           mark([costs = io.positive.column(j)](Index i) { return costs[i]; },
@@ -142,7 +142,7 @@ Box load(const Buffers<T>& io, std::vector<std::int32_t> variables) {
 inline std::vector<std::int32_t> most_linked_first(const Box& box) {
   std::vector<std::int32_t> order, links(box.size(), 0);
   while (order.size() < links.size()) {
-    const Index j = std::ranges::max_element(links) - links.begin();
+    const Index j = std::max_element(links.begin(), links.end()) - links.begin();
     order.push_back(box.variables[j]);
     for (Index i = 0; i < box.size(); ++i) links[i] += links[i] >= 0 && box.is_fixed(i, j);
     links[j] = -1;

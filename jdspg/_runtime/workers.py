@@ -1,0 +1,28 @@
+"""Work in other Python threads, where there are any to be had."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def results(
+    function: Callable[[Any], Result], items: Iterable[Any], threads: int
+) -> Iterator[Result]:
+    """In order. With no `threads`, or once the main thread has returned, this one does the work."""
+    pool, items = ThreadPoolExecutor(max(threads, 1)), list(items)
+    futures = []
+    try:
+        try:
+            for item in items if threads else ():
+                futures.append(pool.submit(function, item))
+        except RuntimeError:
+            # Python is shutting down, or is out of threads.
+            pass
+        rest = items[len(futures) :]
+        while futures:
+            yield futures.pop(0).result()
+        yield from map(function, rest)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
