@@ -19,6 +19,8 @@ STRICT = os.environ.get("JDSPG_STRICT") == "1"
 STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
 # As jaxlib does. Python's own target may be older than `aligned_alloc`.
 TARGET = ["-mmacosx-version-min=11.0"] if sys.platform == "darwin" else []
+# conda's Python passes these on from its own build, and Clang refuses them.
+ONLY_FOR_GCC = "-flto", "-ffat-lto", "-fuse-linker-plugin", "-fno-merge-constants"
 FLAGS = [
     *("-std=c++20", "-O3", "-g0", "-pthread", "-fvisibility=hidden"),
     # Vectorise the loops marked for it, and use fused multiply-adds. No OpenMP runtime is linked.
@@ -39,6 +41,9 @@ class BuildInParallel(build_ext):
     """setuptools compiles the files of one extension one after another."""
 
     def build_extension(self, extension: Extension) -> None:
+        for name in self.compiler.executables:
+            if command := getattr(self.compiler, name, None):
+                command[:] = [word for word in command if not word.startswith(ONLY_FOR_GCC)]
         compile_serially = self.compiler.compile
 
         def compile_each(sources: list[str], **options: object) -> list[str]:

@@ -30,8 +30,8 @@ class Components {
     std::vector<std::vector<std::int32_t>> members(parent_.size());
     for (std::int32_t i = 0; i < std::ssize(parent_); ++i) members[root(i)].push_back(i);
     std::erase_if(members, [](const auto& group) { return group.empty(); });
-    std::stable_sort(members.begin(), members.end(),
-                     [](auto& a, auto& b) { return a.size() > b.size(); });
+    std::sort(members.begin(), members.end(),
+              [](auto& a, auto& b) { return a.size() != b.size() ? a.size() > b.size() : a < b; });
     return members;
   }
 

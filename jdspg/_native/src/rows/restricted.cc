@@ -58,8 +58,9 @@ void factor_restricted(const Call& call) {
         if (value[t] != 0 && within(row[t], size) && within(i[t], n) && within(j[t], n))
           order.push_back(t);
       const auto row_of = [=](Index t) { return row[t]; };
-      std::stable_sort(order.begin(), order.end(),
-                       [&](Index a, Index b) { return row_of(a) < row_of(b); });
+      std::sort(order.begin(), order.end(), [&](Index a, Index b) {
+        return std::pair(row_of(a), a) < std::pair(row_of(b), b);
+      });
       const auto from_row = [&](Index k) {
         return std::partition_point(order.begin(), order.end(),
                                     [&](Index s) { return row_of(s) < k; }) -
