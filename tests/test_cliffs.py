@@ -1,6 +1,7 @@
 """The neighbours of problems that converge: a small mu, larger sizes, singular X, and float32."""
 
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.linalg import block_diag
 import jdspg
 from benchmarks import random_problems, stiff
 from jdspg import Constraints, Signed, Status, _native
-from jdspg._finish import direct
+from jdspg._finish import direct, newton
+from jdspg._loop import pace
+from jdspg._start import sweeps
 
 from .problems import chain, cor, noise
 from .test_finish import assert_solved
@@ -82,15 +85,20 @@ def test_beyond_a_proof_it_stalls_soon_with_advice_that_works(ratio, dtype, shar
     assert problem.solve(mu=advised).converged
 
 
-def test_the_finish_under_jit_at_any_size():
-    """The sweeps are too slow on this total positivity, and so is the loop."""
-    small, rho = stiff.autoregressive(40, 0.999, 3), Signed(np.inf, 0.0)
-    C = block_diag(small, np.eye(961))
-    plain, traced = (f(C, rho) for f in (jdspg.solve, jax.jit(jdspg.solve)))
-    assert plain.converged and traced.converged
-    assert_allclose(traced.precision, plain.precision, rtol=1e-3, atol=1e-3)
-    limit = max(plain.iterations, traced.iterations)
-    assert not jdspg.solve(C, rho, max_iter=limit, method=jdspg.Tuned(finish=False)).converged
+def test_the_finish_under_jit_at_any_size(monkeypatch):
+    """The sweeps and the loop give way at once here."""
+    monkeypatch.setattr(sweeps, "_most_sweeps", lambda _: 1)
+    monkeypatch.setattr(pace, "HORIZON", 1)
+    monkeypatch.setattr(pace, "HORIZON_PER_VARIABLE", 0)
+    monkeypatch.setattr(newton, "step", step := mock.Mock(wraps=newton.step))
+    C, rho = block_diag(stiff.autoregressive(40, 0.9, 20), np.eye(961)), Signed(np.inf, 0.0)
+    solutions = []
+    for solve in (jdspg.solve, jax.jit(jdspg.solve)):
+        step.reset_mock()
+        solutions.append(solve(C, rho, tol=1e-5))
+        assert step.called and solutions[-1].converged
+    assert solutions[0].iterations == solutions[1].iterations
+    assert_allclose(solutions[0].precision, solutions[1].precision, atol=1e-3)
 
 
 def test_a_padded_refit_under_jit():

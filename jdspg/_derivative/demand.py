@@ -27,7 +27,8 @@ def _types(*, witnessed: bool) -> list[Any]:
     return [jax.core.ShapedArray((), np.dtype(bool)) for _ in _values(witnessed=witnessed)]
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # Newer versions of JAX pass more before it.
     if len(used) == 2 and used[0] and not used[1]:
         return [], equation.replace(outvars=equation.outvars[:1], params={"witnessed": False})
     return [], equation if any(used) else None

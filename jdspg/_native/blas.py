@@ -17,6 +17,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 # What `openblas_get_parallel` says of a build.
 SEQUENTIAL, PTHREADS, OPENMP = range(3)
+CLOSE_ON_EXEC = 1
 
 
 class Control(enum.IntEnum):
@@ -94,9 +95,16 @@ def _file_of(address: int) -> bytes:
     return info[0]
 
 
+def _file_in_memory() -> int:
+    """conda's Python has no `os.memfd_create`."""
+    if (descriptor := ctypes.CDLL(None).memfd_create(b"jdspg-blas", CLOSE_ON_EXEC)) < 0:
+        raise OSError("memfd_create failed")
+    return descriptor
+
+
 def _load_again(file: bytes) -> ctypes.CDLL:
     """The loader knows a library by its inode, so it takes a copy in memory for another."""
-    cores, descriptor = os.sched_getaffinity(0), os.memfd_create("jdspg-blas")
+    cores, descriptor = os.sched_getaffinity(0), _file_in_memory()
     try:
         with open(file, "rb") as original, open(descriptor, "wb", closefd=False) as copy:
             shutil.copyfileobj(original, copy, 2**18)

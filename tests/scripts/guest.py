@@ -1,6 +1,7 @@
 """What a solve must leave as it found it. Arguments: a check's name, and a kind of BLAS."""
 
 import os
+import shutil
 import sys
 import threading
 import time
@@ -13,12 +14,13 @@ from threadpoolctl import ThreadpoolController
 
 CHECK, KIND = sys.argv[1:]
 if KIND == "shared":
-    os.memfd_create = mock.Mock(side_effect=OSError)
+    shutil.copyfileobj = mock.Mock(side_effect=OSError)
 
 import jdspg  # noqa: E402
 from jdspg import _native  # noqa: E402
 from tests.problems import ar, chain  # noqa: E402
 
+assert KIND == "shared" or _native._blas.control != _native.blas.Control.SHARED
 BLAS = ThreadpoolController().select(user_api="blas")
 TRACE = jdspg.Constraints.sparse([0] * 20, range(20), range(20), [1] * 20, [20])
 if KIND == "unknown":
