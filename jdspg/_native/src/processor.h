@@ -15,28 +15,35 @@ namespace jdspg {
 template <int Bytes>
 struct Width {};
 
-// GCC's `flatten` reaches down through all calls, and Clang's only through one, so each step has
-// it.
-template <int Bytes, class Work>
-[[gnu::always_inline, gnu::flatten]] inline auto run_at_width(Work& work) {
+template <class Work>
+auto with_baseline(Work& work) {
   if constexpr (std::is_invocable_v<Work&>) {
     return work();
   } else {
-    return work(Width<Bytes>{});
+    return work(Width<16>{});
   }
 }
 
 #ifdef __x86_64__
 
+// These call `work` themselves, as Clang's `flatten` reaches only through one call.
 template <class Work>
-[[gnu::target("avx512f,avx512vl,avx512dq,avx512bw,avx2,fma"),
-  gnu::flatten]] auto with_avx512(Work work) {
-  return run_at_width<64>(work);
+[[gnu::target("avx512f,avx512vl,avx512dq,avx512bw,avx2,fma"), gnu::flatten]] auto with_avx512(
+    Work work) {
+  if constexpr (std::is_invocable_v<Work&>) {
+    return work();
+  } else {
+    return work(Width<64>{});
+  }
 }
 
 template <class Work>
 [[gnu::target("avx2,fma"), gnu::flatten]] auto with_avx2(Work work) {
-  return run_at_width<32>(work);
+  if constexpr (std::is_invocable_v<Work&>) {
+    return work();
+  } else {
+    return work(Width<32>{});
+  }
 }
 
 enum class Instructions { baseline, avx2, avx512 };
@@ -48,14 +55,14 @@ template <class Work>
 auto vectorized(Work work) {
   static const Instructions chosen = choose_instructions();
   if (chosen == Instructions::avx512) return with_avx512(work);
-  return chosen == Instructions::avx2 ? with_avx2(work) : run_at_width<16>(work);
+  return chosen == Instructions::avx2 ? with_avx2(work) : with_baseline(work);
 }
 
 #else
 
 template <class Work>
 auto vectorized(Work work) {
-  return run_at_width<16>(work);
+  return with_baseline(work);
 }
 
 #endif
