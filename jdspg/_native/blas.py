@@ -90,9 +90,9 @@ def _openblas(library: ctypes.CDLL, prefix: str, routines: dict[str, Any]) -> Bl
 
 def _file_of(address: int) -> bytes:
     info = (ctypes.c_char_p * 4)()  # a `Dl_info`, which starts with the file's name
-    if not ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), info):
+    if not (ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), info) and (file := info[0])):
         raise OSError("the address is in no library")
-    return info[0]
+    return file
 
 
 def _file_in_memory() -> int:
