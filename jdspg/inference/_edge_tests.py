@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._arrays import is_traced
 from .._entry import memory, running
 from .._entry.solve import prepare
 from .._solution import Status
@@ -61,7 +62,7 @@ def edge_tests(
     """
     recipe = Recipe(standardize, rank, missing, max_levels=max_levels)
     table = recipe.read(samples, "Tests need the rows; debias takes C")
-    if isinstance(table.values, jax.core.Tracer):
+    if is_traced(table.values):
         raise ValueError("edge_tests cannot be traced; debias can")
     table = table._replace(values=np.asarray(table.values, float))
     count, n = table.values.shape
