@@ -76,6 +76,16 @@ def batch(*_: object) -> Figures:
     return {"1,000 problems of n = 20, to 1e-6 (s)": scaling.time_small_batch()}
 
 
+def polychoric(*_: object) -> Figures:
+    figures, estimate = {}, functools.partial(jdspg.covariance, rank="polychoric")
+    for count, n in ((500, 10), (2000, 25), (2000, 100)):
+        z = np.random.default_rng(0).standard_normal((count, n + 1))
+        items = np.digitize(z[:, 1:] + z[:, :1], [-1.5, -0.5, 0.5, 1.5])
+        seconds, _ = timing.timed(estimate, items, repeats=7, budget=3)
+        figures[f"polychoric C of {count:,} answers to {n} items (s)"] = seconds
+    return figures
+
+
 def memory(file: Path, rho: float, label: str, traced: bool) -> Figures:
     how = "under `jit`" if traced else "of a plain call"
     peak = scaling.solve_from_disk(file, rho, traced)
@@ -121,6 +131,7 @@ def main() -> None:
             value_and_gradient,
             paths,
             batch,
+            polychoric,
             under_load,
         )
     }
