@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
+import jdspg
+
 from . import fresh, judge, stiff, timing
 
 ACCURACY = 1e-6
@@ -21,12 +23,13 @@ MEMORY_CAP = 12 * 2**30
 CASES = {**stiff.SMALL, **stiff.SUITE}
 
 
-def many_rows(count: int) -> None:
-    problem = stiff.random_rows(400, count, 0.05)
+def alone(name: str, problem: stiff.Problem) -> None:
+    """One plain call, for problems that are beyond the peers."""
     seconds, solution = timing.timed(problem.solve)
-    assert solution.converged
-    error = problem.error(solution)
-    print(f"{count} rows: {solution.iterations} iterations, {seconds:.0f} s, error {error:.0e}")
+    edges = np.count_nonzero(np.triu(solution.precision, 1))
+    status = jdspg.Status(int(solution.status)).name
+    figures = f"{seconds:.3g}", f"{problem.error(solution):.0e}"
+    timing.row(name, status, edges, solution.iterations, *figures)
 
 
 def ours(name: str) -> tuple[float, float, int, float]:
@@ -107,9 +110,13 @@ def main() -> None:
     parser.add_argument("--jit", action="store_true", help="time `jit(solve)` too")
     parser.add_argument("--baseline", type=Path, help="time another checkout's plain calls too")
     parser.add_argument("--rows", type=int, help="instead, so many random rows at n = 400, alone")
+    parser.add_argument("--small-mu", action="store_true", help="instead, those cases, alone")
     options = parser.parse_args()
-    if options.rows:
-        fresh.run(many_rows, options.rows)
+    if options.rows or options.small_mu:
+        timing.header(["case", "status", "edges", "iterations", "seconds", "error"])
+        rows = {f"{options.rows} rows": lambda: stiff.random_rows(400, options.rows, 0.05)}
+        for name, make in (rows if options.rows else stiff.SMALL_MU).items():
+            fresh.run(alone, name, make())
         return
     peers = options.peers if importlib.util.find_spec("cvxpy") else []
     if not peers:

@@ -1,4 +1,4 @@
-"""Problems with constraints: `SMALL` and easy, or an ill-conditioned `SUITE`.
+"""Problems with constraints: `SMALL` and easy, an ill-conditioned `SUITE`, or with a `SMALL_MU`.
 
 Each has mu = 1 and a penalised diagonal.
 """
@@ -158,6 +158,21 @@ def small(kind: str, n: int) -> Problem:
     return toeplitz(C, 0.1) if kind == "ties" else fixed_diagonal(C, 0.1, kind == "trace")
 
 
+def small_mu(kind: str, n: int) -> Problem:
+    """Edges and zeros are both a large share of X, but for "sparse"."""
+    if kind == "cut":
+        return cut(n, 0.2, 1e5, 3e4)
+    C = 1e5 * autoregressive(n, 0.6, 2 * n)
+    if kind == "rows":
+        return random_rows(n, 2 * n, 3e3)._replace(C=C)
+    return fixed_diagonal(C, 1e4 if kind == "sparse" else 2e3)
+
+
+SMALL_MU: dict[str, Callable[[], Problem]] = {
+    f"{kind}-{n}": functools.partial(small_mu, kind, n)
+    for kind in ("diagonal", "cut", "rows", "sparse")
+    for n in (150, 300)
+}
 SMALL: dict[str, Callable[[], Problem]] = {
     f"{kind}-{n}": functools.partial(small, kind, n)
     for kind in ("trace", "unit-diagonal", "ties")

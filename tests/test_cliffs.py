@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 import jdspg
 from benchmarks import random_problems, stiff
 from jdspg import Constraints, Signed, Status, _native
-from jdspg._finish import direct, newton
+from jdspg._finish import direct, linear, newton, splitting
 from jdspg._loop import pace
 from jdspg._start import sweeps
 
@@ -63,8 +63,39 @@ def test_each_form_of_factorisation_where_the_other_does_not_fit(share, kernels,
     assert_solved(problem, problem.solve())
 
 
-def test_a_larger_factorisation_follows_a_solve_that_fails(monkeypatch):
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize(
+    ("kind", "share"), [("diagonal", 1e-4), ("trace", 0.03), ("cut", 0.3), ("rows", 0.01)]
+)
+def test_a_small_mu_where_nothing_can_be_factored(kind, share, kernels, monkeypatch):
+    monkeypatch.setattr(direct, "invert", lambda *_: None)
+    monkeypatch.setattr(_native, "available", lambda: kernels)
+    problem, products, solve = held(kind, 30, 1e6, share), [], splitting.solve
+
+    def counted(*args):
+        best = solve(*args)
+        products.append(best.steps)
+        return best
+
+    monkeypatch.setattr(splitting, "solve", counted)
+    assert_solved(problem, problem.solve())
+    assert len(products) > 10
+    assert max(products) < 500
+
+
+def test_the_splitting_on_independent_blocks_and_under_jit(monkeypatch):
+    monkeypatch.setattr(direct, "invert", lambda *_: None)
+    order = np.random.default_rng(0).permutation(45)
+    C = block_diag(*(stiff.cut(n, 0.4, 1e5).C for n in (25, 20)))[order][:, order]
+    problem = stiff.fixed_diagonal(C, 3e4)
+    assert_solved(problem, problem.solve())
+    assert_solved(problem, jax.jit(lambda given: given.solve())(problem))
+
+
+def test_a_larger_factorisation_follows_a_splitting_that_fails(monkeypatch):
     monkeypatch.setattr(direct, "USUAL_UNKNOWNS", 200)
+    monkeypatch.setattr(linear, "MAX_PRODUCTS", 40)
+    monkeypatch.setattr(linear, "MANY_PRODUCTS", 30)
     problem, sizes, factor = held("cut", 40, 1e5, 0.3), [], direct.restricted.factor
     monkeypatch.setattr(
         direct.restricted, "factor", lambda *args: sizes.append(args[4]) or factor(*args)

@@ -68,6 +68,7 @@ def matrix_operations(layout, Z, V):
         "eigenpairs": jnp.sort(values),
         "pencil": [layout.unpack(layout.compose(B, jnp.cos(relative / 9))) for B in bases],
         "compose": layout.unpack(layout.compose(basis, abs(values))),
+        "rotate": layout.unpack(layout.rotate(basis, layout.rotate(basis, z), back=True)),
     }
 
 

@@ -28,7 +28,7 @@ from .._runtime.xp import Array
 
 # Memory is limited to so many unknowns, or to those of a tree. XLA pays for all that may come.
 MAX_UNKNOWNS, MAX_PLAIN_UNKNOWNS = 12_288, 1536
-# More than these take seconds at each step, so they wait until a solve with fewer has failed.
+# More than these take seconds at each step, so they wait until the splitting has failed.
 USUAL_UNKNOWNS = 4096
 # An entry moves, for the dual, unless D is this many times the diagonal of K.
 STIFFNESS = 30.0

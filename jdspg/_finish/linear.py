@@ -1,6 +1,7 @@
-"""The linear solve of a Newton step: conjugate gradients, with the best preconditioner at hand."""
+"""The linear solve of a Newton step, by the method that has lately been the cheapest."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._problem.terms import Terms
 from .._runtime import xp
 from .._runtime.interrupts import interrupted
 from .._runtime.xp import Array
-from . import direct
+from . import direct, splitting
 
 # The solve leaves this share of the step as its error, and no more than this times the root of mu.
 INEXACTNESS = 0.1
@@ -22,54 +23,117 @@ DIRECT_INEXACTNESS = 1e-8
 MAX_PRODUCTS, MAX_DIRECT_PRODUCTS = 1000, 200
 # The error of the last solve with the model stays in A(X) - b, so it is this much smaller.
 LAST_MODEL_ERROR = 0.003
-# Which two-sided preconditioner is better shows only in use. The softened one is first tried when
-# the other takes more products than this.
+# Which is the better shows only in use. The splitting is first tried when conjugate gradients take
+# more products than this.
 UNTRIED_COST = 15
 # A factorisation is used once the last solve cost more, or took more products than this.
-MANY_PRODUCTS = 100
+MANY_PRODUCTS = 300
 
 
 class Effort(NamedTuple):
     """Counts of products with the Hessian."""
 
     total: Array
-    plain: Array  # in the last solve with Z in the preconditioner
-    softened: Array  # with its root
+    plain: Array  # in the last solve with the two-sided preconditioner
+    split: Array  # by the splitting
     direct: Array  # and with a factorisation
-    strained: Array  # whether any solve has run out of them
+    strained: Array  # whether the splitting has ever run out of them
 
 
 def no_effort() -> Effort:
     return Effort(np.int32(0), np.int32(0), np.int32(UNTRIED_COST), np.int32(0), np.False_)
 
 
-def solve(
-    problem: Problem, hessian: Hessian, terms: Terms | None, right: Point, mu: Array, effort: Effort
-) -> tuple[krylov.State, Point, Effort]:
-    """The solve, the move that the Hessian's model makes of its residual, and the new counts."""
-    products = xp.minimum(effort.plain, effort.softened)
-    saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
-    budget = xp.where(products > MANY_PRODUCTS, np.inf, saved)
-    model, exact = hessian.inverse_model(), direct.invert(hessian, terms, budget, effort.strained)
-    usable = np.False_ if exact is None else exact.usable
-    soft = (effort.softened < effort.plain) & ~usable
-    Z = xp.cond(soft, hessian.softened, lambda: hessian.Z)
-    two_sided = functools.partial(hessian.two_sided, model, Z)
-    limit = xp.where(usable, np.int32(MAX_DIRECT_PRODUCTS), MAX_PRODUCTS)
-    accuracy = xp.where(usable, DIRECT_INEXACTNESS, INEXACTNESS)
+class Answer(NamedTuple):
+    """B'response + (0, damping * pull) is the right-hand side, however inexact the solve.
 
-    def precondition(r: Point) -> Point:
-        return two_sided(r) if exact is None else xp.cond(usable, exact.apply, two_sided, r)
+    So its error is charged to X Z = mu I and p s = barrier, which need hold only roughly, and not
+    to the constraints.
+    """
 
-    def unfinished(now: krylov.State) -> Array:
-        inexact = now.size > accuracy**2 * xp.minimum(now.energy, mu)
-        return inexact & (now.steps < limit) & ~interrupted(problem.interrupt, now.steps)
+    move: Point
+    response: Array  # about M (B move) M
+    pull: Array  # about move.W
+    energy: Array  # of the move, squared, in the norm of the Hessian
 
+
+class _Try(NamedTuple):
+    move: Point
+    response: Array
+    residual: Point  # of the equation in `Answer`
+    energy: Array
+    steps: Array
+
+
+def _unfinished(
+    problem: Problem, mu: Array, accuracy: Array, limit: Array, now: krylov.State | splitting.Best
+) -> Array:
+    inexact = now.size > accuracy**2 * xp.minimum(now.energy, mu)
+    return inexact & (now.steps < limit) & ~interrupted(problem.interrupt, now.steps)
+
+
+def _by_gradients(
+    hessian: Hessian, precondition: Callable, right: Point, unfinished: Callable
+) -> _Try:
     system = krylov.System(hessian.product, precondition, hessian.inner)
     last = krylov.solve(system, right, unfinished)
-    plain = xp.where(soft | usable, effort.plain, last.steps)
-    softened = xp.where(soft, last.steps, effort.softened)
-    factored = xp.where(usable, last.steps, effort.direct)
-    rest = model(last.residual, LAST_MODEL_ERROR)
-    strained = effort.strained | (last.steps >= limit)
-    return last, rest, Effort(effort.total + last.steps, plain, softened, factored, strained)
+    response = hessian.layout.congruence(hessian.X, hessian.expand(last.solution))
+    return _Try(last.solution, response, last.residual, last.energy, last.steps)
+
+
+def _by_splitting(hessian: Hessian, right: Point, unfinished: Callable) -> _Try:
+    (move, response), _, energy, steps = splitting.solve(hessian, right, unfinished)
+    residual = krylov.add(right, -1.0, hessian.damped(hessian.reduce(response), move))
+    return _Try(move, response, residual, energy, steps)
+
+
+def _after(effort: Effort, factored: Array, first: Array, second: Array) -> Effort:
+    """With the products of conjugate gradients and of the splitting; 0 for one that did not run."""
+    # Where the splitting has won, conjugate gradients slow down no less than it does.
+    grown = effort.plain * second // xp.maximum(effort.split, UNTRIED_COST)
+    plain = xp.maximum(effort.plain, xp.minimum(grown, MAX_PRODUCTS // 2))
+    # A factorisation gets better as the entries take sides, so its failure is forgotten in time.
+    direct = xp.where(effort.direct > MAX_DIRECT_PRODUCTS, effort.direct * 3 // 4, effort.direct)
+    rescued = (second > 0) & (second < MAX_PRODUCTS)
+    return Effort(
+        total=effort.total + first + second,
+        plain=xp.where(factored | (first == 0), plain, first),
+        split=xp.where(second > 0, second, effort.split),
+        direct=xp.where(factored, xp.where(rescued, MAX_PRODUCTS, first), direct),
+        strained=effort.strained | (second >= MAX_PRODUCTS),
+    )
+
+
+def solve(
+    problem: Problem, hessian: Hessian, terms: Terms | None, right: Point, mu: Array, effort: Effort
+) -> tuple[Answer, Effort]:
+    """The splitting also takes over where conjugate gradients run out of products."""
+    products = xp.minimum(effort.plain, effort.split)
+    saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
+    budget = xp.where((products > MANY_PRODUCTS) & (saved > 0), np.inf, saved)
+    model, exact = hessian.inverse_model(), direct.invert(hessian, terms, budget, effort.strained)
+    factored = np.False_ if exact is None else exact.usable
+    split = (effort.split < effort.plain) & ~factored
+    two_sided = functools.partial(hessian.two_sided, model, hessian.Z)
+
+    def precondition(r: Point) -> Point:
+        return two_sided(r) if exact is None else xp.cond(factored, exact.apply, two_sided, r)
+
+    unfinished = functools.partial(_unfinished, problem, mu)
+    limit = xp.where(factored, np.int32(MAX_DIRECT_PRODUCTS), xp.where(split, 0, MAX_PRODUCTS))
+    accuracy = xp.where(factored, DIRECT_INEXACTNESS, INEXACTNESS)
+    first = _by_gradients(
+        hessian, precondition, right, functools.partial(unfinished, accuracy, limit)
+    )
+    second = xp.cond(
+        first.steps >= limit,
+        lambda: _by_splitting(
+            hessian, right, functools.partial(unfinished, INEXACTNESS, MAX_PRODUCTS)
+        ),
+        lambda: first._replace(steps=np.int32(0)),
+    )
+    found = xp.choose(split | (second.steps < MAX_PRODUCTS), second, first)
+    rest = model(found.residual, LAST_MODEL_ERROR)
+    response = found.response + hessian.metric() * hessian.expand(rest)
+    answer = Answer(found.move, response, found.move.W + rest.W, found.energy)
+    return answer, _after(effort, factored, first.steps, second.steps)

@@ -130,14 +130,12 @@ def step(problem: Problem, terms: Terms | None, state: State) -> State:
     mismatch = dual.slack_matrix(problem, point) - Z
     base = mu * inverse_Z - layout.congruence(M, mismatch)
     right = krylov.add(hessian.reduce(base), 1.0, Point(problem.b, centred[1] - centred[0]))
-    solved, rest, effort = linear.solve(problem, hessian, terms, right, mu, state.effort)
-    move, change = solved.solution, hessian.expand(solved.solution)
-
-    # What the linear solve left is charged to X Z = mu I and p s = barrier, which need hold only
-    # roughly, and not to the constraints.
-    dX = base - X - layout.congruence(M, change) - hessian.metric() * hessian.expand(rest)
-    dX, dZ = xp.where(problem.penalty.known_zero, 0, dX), mismatch + change
-    d_parts = centred - parts + stiffness * _both(move.W + rest.W)
+    (move, response, pull, energy), effort = linear.solve(
+        problem, hessian, terms, right, mu, state.effort
+    )
+    dX = xp.where(problem.penalty.known_zero, 0, base - X - response)
+    dZ = mismatch + hessian.expand(move)
+    d_parts = centred - parts + stiffness * _both(pull)
     d_slacks = xp.where(sides, -_both(move.W), 0)
 
     lowest = layout.smallest_eigenvalue(dX, X)
@@ -146,7 +144,7 @@ def step(problem: Problem, terms: Terms | None, state: State) -> State:
     parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
     shorter = xp.minimum(primal, length)
     # Newton's method squares the divergence, as far as the step and its linear solve go.
-    divergence = mu * _divergence(layout, products / mu) + solved.energy
+    divergence = mu * _divergence(layout, products / mu) + energy
     left = xp.maximum((1 - shorter) ** 2, linear.INEXACTNESS**4) * divergence
     return State(
         X=X + primal * dX,

@@ -190,3 +190,7 @@ class Layout(abc.ABC):
     def compose(self, basis: Array, values: Array) -> Array:
         """B diag(values) B', for the vectors B of a basis."""
         raise NotImplementedError
+
+    def rotate(self, basis: Array, V: Array, back: bool = False) -> Array:
+        """B'V B; or `back`, B V B'."""
+        raise NotImplementedError

@@ -117,6 +117,9 @@ class Native(Layout):
     def compose(self, basis: Array, values: Array) -> Array:
         return self.call("compose", [Like((self.length,), basis.dtype)], basis, values)[0]
 
+    def rotate(self, basis: Array, V: Array, back: bool = False) -> Array:
+        return self.call("rotate", [V], basis, V, np.bool(back))[0]
+
     def leading_pencil(
         self, X: Array, Z: Array, coarse: Array = np.False_
     ) -> tuple[Array, Array, Array]:

@@ -145,3 +145,7 @@ class Plain(Layout):
 
     def compose(self, basis: Array, values: Array) -> Array:
         return self.pack(matmul(basis.T * values[None, :], basis))
+
+    def rotate(self, basis: Array, V: Array, back: bool = False) -> Array:
+        B = basis if back else basis.T
+        return self.pack(matmul(B.T, matmul(self.unpack(V), B)))

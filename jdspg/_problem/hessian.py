@@ -38,6 +38,7 @@ class Hessian(NamedTuple):
     free: Array
     damping: Array
     rows: Rows | None
+    stretch: Array = 1.0  # of the metric
 
     def inner(self, a: Point, b: Point) -> Array:
         return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
@@ -50,15 +51,16 @@ class Hessian(NamedTuple):
         """B'M."""
         return Point(M[:0] if self.rows is None else -self.rows.apply(M), xp.where(self.free, M, 0))
 
-    def _damped(self, image: Point, u: Point) -> Point:
+    def damped(self, image: Point, u: Point) -> Point:
         return Point(image.y, image.W + self.damping * u.W)
 
     def product(self, u: Point, coarse: Array = np.False_) -> Point:
-        return self._damped(self.reduce(self.layout.congruence(self.X, self.expand(u), coarse)), u)
+        return self.damped(self.reduce(self.layout.congruence(self.X, self.expand(u), coarse)), u)
 
     def metric(self) -> Array:
         """h: between the Hessian's diagonal and the reciprocal of its inverse's."""
-        return self.layout.outer(xp.sqrt(self.layout.diag(self.X) / self.layout.diag(self.Z)))
+        layout = self.layout
+        return layout.outer(xp.sqrt(self.stretch * layout.diag(self.X) / layout.diag(self.Z)))
 
     def inverse_model(self) -> Callable[..., Point]:
         """inv(G), by eliminating V. A second argument scales the error that it may have."""
@@ -93,4 +95,4 @@ class Hessian(NamedTuple):
     def two_sided(self, inverse_model: Callable[[Point], Point], Z: Array, r: Point) -> Point:
         u, h = inverse_model(r), self.metric()
         middle = h * self.layout.congruence(Z, h * self.expand(u))
-        return inverse_model(self._damped(self.reduce(middle), u))
+        return inverse_model(self.damped(self.reduce(middle), u))

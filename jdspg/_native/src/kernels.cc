@@ -25,6 +25,7 @@ void run(std::string_view kernel, const Call& call) {
       {"eigenpairs", eigenpairs},
       {"leading_pencil", leading_pencil},
       {"compose", compose},
+      {"rotate", rotate},
       {"composed_congruence", composed_congruence},
       {"congruence", congruence},
       {"squared_residual", squared_residual},

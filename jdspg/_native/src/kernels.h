@@ -29,6 +29,7 @@ void leading_pencil(const Call&);       // layout, X, Z, coarse -> the same, whe
 // products.cc
 void congruence(const Call&);           // layout, X, V, coarse -> X V X
 void compose(const Call&);              // layout, basis B, values -> B diag(values) B'
+void rotate(const Call&);               // layout, B, V, back -> B'V B, or B V B'
 void composed_congruence(const Call&);  // layout, B, values, V -> Q V Q, for that Q
 void squared_residual(const Call&);     // layout, Z, X -> Tr((Z X - I)^2)
 void leading_space(const Call&);        // layout, Z -> space

@@ -80,6 +80,32 @@ void compose(const Call& call) {
   });
 }
 
+void rotate(const Call& call) {
+  with_real_type(call.inputs.at(2), [&]<class T>(T) {
+    const Layout layout(call);
+    const auto result = layout.output<T>(call, 0);
+    const bool back = call.scalar<Flag>(4);
+    for (const Block& block : layout.blocks) {
+      const View<T> B = block.basis(call.inputs[2].values<T>(layout.n * layout.n), layout.n);
+      const auto V = block.unpack<T>(layout.input<T>(call, 3));
+      const Index n = block.size();
+      const Matrix<T> half(n, n);
+      mirror(V);
+      parallel_ranges(n, strip_width<T>(n), 2.0 * n * n * n, [&](Index first, Index count) {
+        lapack::gemm<T>(1, V, 'N', back ? B.some_rows(first, count) : B.some_columns(first, count),
+                        back ? 'T' : 'N', 0, half.some_columns(first, count));
+      });
+      parallel_ranges(n, strip_width<T>(n), 1.0 * n * n * n, [&](Index first, Index count) {
+        const Index rest = n - first;
+        lapack::gemm<T>(1, back ? B.some_rows(first, rest) : B.some_columns(first, rest),
+                        back ? 'N' : 'T', half.some_columns(first, count), 'N', 0,
+                        V.part(first, first, rest, count));
+      });
+      block.pack(V, result);
+    }
+  });
+}
+
 void composed_congruence(const Call& call) {
   with_real_type(call.inputs.at(2), [&]<class T>(T) {
     const Layout layout(call);
