@@ -13,6 +13,7 @@ from jdspg._runtime import allowance
 from jdspg._sparse import chordal, dense, outside, plan, screening
 from jdspg._sparse.columns import Columns
 
+from .problems import noise
 from .references import assert_equal_to_solve
 
 LATTICE = field((18, 18), 100)
@@ -204,7 +205,7 @@ def test_a_working_set_that_outgrows_the_factor_goes_dense(monkeypatch):
 
 def test_a_slow_loop_gives_way(monkeypatch):
     monkeypatch.setattr(plan, "DENSE_ENTRY", 1e12)
-    monkeypatch.setattr("jdspg._sparse.graph.cliques", lambda *_: [])
+    monkeypatch.setattr(plan, "Refit", lambda way, *_: way)
     sizes, whole = [], plan.Planner.dense
     monkeypatch.setattr(
         plan.Planner, "dense", lambda self, own: sizes.append(len(own)) or whole(self, own)
@@ -215,6 +216,10 @@ def test_a_slow_loop_gives_way(monkeypatch):
         found = solve_sparse(field((130,), 3), 0, graph)
     assert found.component_status.tolist() == [Status.UNBOUNDED, Status.CONVERGED]
     assert sizes == [100]
+    most = found.iterations - 20
+    with pytest.warns(jdspg.ConvergenceWarning):
+        assert solve_sparse(field((130,), 3), 0, graph, max_iter=most).iterations == most
+    assert sizes == [100, 100]
 
 
 def test_sweeps_that_give_way_are_followed_by_the_loop(by_sweeps, monkeypatch):
@@ -299,6 +304,31 @@ def test_too_few_samples_for_a_graph(way, request):
         found = solve_sparse(field((350,), 5), 0, graph)
     assert found.component_status.tolist() == [Status.CONVERGED, Status.UNBOUNDED]
     assert_array_equal(np.isnan(found.precision.diagonal()), np.arange(350) >= 300)
+
+
+@pytest.mark.parametrize("way", ["by_factor", "by_sweeps"])
+@pytest.mark.parametrize("everywhere", [True, False])
+def test_too_few_samples_for_the_cycles_of_a_graph(everywhere, way, request):
+    """Lines in a plane that turn one way round a cycle have no definite completion."""
+    request.getfixturevalue(way)
+    samples = field((16, 16), 3 if everywhere else 20).reshape(-1, 16, 16)
+    if not everywhere:
+        angles = np.array([[0.0, 0.7], [2.2, 1.4]])
+        plane = samples[:, 0, :2] @ [np.cos(angles.ravel()), np.sin(angles.ravel())]
+        samples[:, 5:7, 11:13] = plane.reshape(-1, 2, 2)
+    with pytest.warns(jdspg.ConvergenceWarning, match="UNBOUNDED"):
+        found = solve_sparse(samples.reshape(-1, 256), 0, neighbours((16, 16)))
+    assert found.iterations <= 100
+
+
+def test_a_slow_refit_goes_on_after_its_parts_prove_bounded(by_factor):
+    graph, samples = neighbours((12, 12)), noise(4, 144)
+    found = solve_sparse(samples, 0, graph)
+    zeros = (graph + graph.T + sparse.eye_array(144)).toarray() == 0
+    assert found.converged and found.iterations > 100
+    assert_allclose(
+        found.objective, jdspg.solve(covariance(samples), zeros=zeros).objective, atol=1e-4
+    )
 
 
 def test_a_long_band_is_refitted_or_refuted_at_once():

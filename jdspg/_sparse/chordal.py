@@ -25,7 +25,7 @@ from .._problem.scaled import Point, Problem
 from .._settings import Settings
 from .._solution import RUNNING, Status, has_matrix
 from .._start import guess
-from . import graph, outside
+from . import outside
 from .columns import Columns
 from .way import Answer, Way
 
@@ -35,8 +35,6 @@ ENTRY_BYTES, VARIABLE_BYTES = 300, 300
 WARM_ERROR = 1e-4
 # The whole gap can sit on a few entries. So a larger bundle aims at the gap of one of this size.
 AIM_VARIABLES = 1000
-# For each of its variables, the smallest eigenvalue of a correlation matrix that counts as none.
-SINGULAR = 1e-15
 
 
 def most_entries(room: float, n: int) -> float:
@@ -109,22 +107,23 @@ class Sparse:
             return self._planner.dense(variables)
         return Sparse(self._context, self._planner, variables, listed, working, plan)
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool) -> Answer:
+    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         """Only a single component gives way. Several fail, and are then taken apart."""
+        done = 0
         if self._successor is None:
-            if (answer := self._rounds(penalty)) is not None:
+            if isinstance(answer := self._rounds(penalty, max_iter), Answer):
                 return answer
+            done = answer
             if component.any():
-                return Answer.failure(self._pattern.n, Status.STALLED, 0)
+                return Answer.failure(self._pattern.n, Status.STALLED, done)
             self._earlier, self._successor = None, self._planner.dense(self._variables)
-        return self._successor.solve(penalty, component, last)
+        return self._successor.solve(penalty, component, last, max_iter - done).after(done)
 
-    def _rounds(self, penalty: Penalty) -> Answer | None:
-        """None if the loop is too slow, or the working set outgrows this way."""
+    def _rounds(self, penalty: Penalty, max_iter: int) -> Answer | int:
+        """Only the iterations, if the loop is too slow or the working set outgrows this way."""
         settings, n, done = self._context.settings, self._pattern.n, np.int32(0)
-        settings = settings._replace(aim=settings.aim * min(1, AIM_VARIABLES / n))
-        if max(penalty.costs) == 0 and self._has_singular_clique():
-            return Answer.failure(n, Status.UNBOUNDED, 0)
+        aim = settings.aim * min(1, AIM_VARIABLES / n)
+        settings = settings._replace(aim=aim, max_iter=np.int32(max_iter))
         method = _Ticking(Tuned(), self._context.tick)
         while True:
             problem, limit = self._problem(penalty), pace.Limit(done, np.float32(self._horizon))
@@ -132,7 +131,7 @@ class Sparse:
             outcome = stage.iterate(method, problem, settings, start, done, running, limit)
             _, proof, done, status = outcome
             if self._horizon < np.inf and stage.gives_way(outcome, settings):
-                return None
+                return int(done)
             if not has_matrix(status):
                 self._earlier = None
                 return Answer.failure(n, status, done)
@@ -144,22 +143,11 @@ class Sparse:
             if status or settled or not (verdict and verdict.pressing.nnz):
                 break
             if not self._take_in(verdict.pressing):
-                return None
+                return int(done)
         objective, gap = problem.to_user_value(proof.objective), proof.gap + loss
         status = Status.CONVERGED if proof.proves(settings.tol) else status or Status.STALLED
         figures = np.array([objective, objective - gap, gap])
         return Answer(earlier.X, figures, int(status), int(done))
-
-    def _has_singular_clique(self) -> bool:
-        """The loop would take long to find that out where there are many."""
-        columns = self._context.columns
-        C, variances = sparse.csr_array(self._listed), columns.root[self._variables] ** 2
-        for clique in graph.cliques(self._listed, columns.count):
-            root = np.sqrt(variances[clique])
-            upper = C[clique][:, clique].toarray() / np.outer(root, root)
-            if np.linalg.eigvalsh(upper + upper.T)[0] + 1 < SINGULAR * len(clique):
-                return True
-        return False
 
     def _problem(self, penalty: Penalty) -> Problem:
         pattern, context = self._pattern, self._context

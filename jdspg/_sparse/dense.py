@@ -48,7 +48,8 @@ class Whole:
     def components(self, penalty: Penalty) -> np.ndarray:
         return _blocks.components(self.data._replace(penalty=penalty))
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool) -> Answer:
+    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+        self.settings = self.settings._replace(max_iter=np.int32(max_iter))
         solution = _driver.solve(self.data._replace(penalty=penalty), self.settings)
         if not has_matrix(solution.status):
             return Answer.failure(self.data.n, solution.status, solution.iterations)
@@ -71,12 +72,13 @@ class Lean(Whole):
         self._room, self._tick = room, tick
         self._W, self._X = np.zeros(0, np.float32), sparse.coo_array(data.C.shape)
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool) -> Answer:
+    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+        self.settings = self.settings._replace(max_iter=np.int32(max_iter))
         data = self.data._replace(penalty=penalty)
         loop_fits = data.n <= _most(self._room, memory.LOOP_MATRICES)
         answer = self._judged(data, self._sweep(data, component, last, loop_fits))
-        if answer.status and answer.iterations < self.settings.max_iter and loop_fits:
-            return super().solve(penalty, component, last)
+        if answer.status and (done := answer.iterations) < max_iter and loop_fits:
+            return super().solve(penalty, component, last, max_iter - done).after(done)
         return answer
 
     def part(self, members: np.ndarray) -> Way:

@@ -1,6 +1,7 @@
 """The pairs that a user allows to be edges."""
 
 import functools
+import heapq
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,10 +30,27 @@ def read(graph: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     return upper.tocoo().coords
 
 
+def _neighbours(pairs: sparse.coo_array) -> sparse.csr_array:
+    ones = sparse.csr_array((np.ones(pairs.nnz, bool), pairs.coords), pairs.shape)
+    return ones + ones.T
+
+
+def heaviest_part(pairs: sparse.coo_array, weights: np.ndarray, size: int) -> np.ndarray:
+    """Up to so many connected variables, grown from the heaviest by its heaviest neighbours."""
+    both, first = _neighbours(pairs), int(np.argmax(weights))
+    part: list[int] = []
+    seen, waiting = {first}, [(0.0, first)]
+    while waiting and len(part) < size:
+        part.append(i := heapq.heappop(waiting)[1])
+        for j in set(both.indices[both.indptr[i] : both.indptr[i + 1]].tolist()) - seen:
+            seen.add(j)
+            heapq.heappush(waiting, (-weights[j], j))
+    return np.sort(part)
+
+
 def cliques(pairs: sparse.coo_array, size: int) -> Iterator[list[int]]:
     """Some cliques of this size, grown greedily. C is singular on one as large as the samples."""
-    ones = sparse.csr_array((np.ones(pairs.nnz, bool), pairs.coords), pairs.shape)
-    both = ones + ones.T
+    both = _neighbours(pairs)
 
     @functools.lru_cache(2**12)
     def neighbours(i: int) -> set[int]:

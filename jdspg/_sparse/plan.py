@@ -15,6 +15,7 @@ from .._problem.penalty import Penalty
 from .._runtime import allowance
 from . import chordal, dense, screening
 from .chordal import Context, Plan, subset
+from .refit import Refit
 from .screening import Pairs, Screening
 from .way import Way
 
@@ -66,13 +67,20 @@ class Planner:
             variables = np.sort(linked[members])
             small = len(variables) <= min(dense.LARGEST_SMALL, self._largest)
             if (self._has_graph or not small) and (way := self._sparse(variables)):
-                yield Bundle(variables, way, False)
+                yield self._bundle(variables, way, False)
                 continue
             for own in (np.sort(variables[k]) for k in _blocks.bundled(self.component[variables])):
                 if self._sizes(own).max() > self._largest:
                     raise self._refusal()
                 way = functools.partial(self.dense, own)
-                yield Bundle(own, way, len(own) <= dense.LARGEST_SMALL)
+                yield self._bundle(own, way, len(own) <= dense.LARGEST_SMALL)
+
+    def _bundle(self, variables: np.ndarray, way: Callable[[], Way], small: bool) -> Bundle:
+        def refit() -> Way:
+            return Refit(way(), variables, self._context.columns, self._among, self.dense)
+
+        unpenalised = self._has_graph and max(self._loosest.costs) == 0
+        return Bundle(variables, refit if unpenalised else way, small)
 
     def _sizes(self, variables: np.ndarray) -> np.ndarray:
         return np.unique_counts(self.component[variables]).counts.astype(float)

@@ -148,12 +148,14 @@ def _solve_all(planner: Planner, context: Context, each: list[Penalty]) -> Itera
     # Any refusal comes before the first solve.
     bundles = list(planner.bundles(np.flatnonzero(~alone)))
 
+    max_iter = int(context.settings.max_iter)
+
     @np.errstate(all="ignore")
     def walk(bundle: Bundle) -> list[Piece]:
         way, variables, pieces = bundle.open(), bundle.variables, []
         for penalty in each:
             own = component[variables] if len(each) == 1 else way.components(penalty)
-            pieces.append(_piece(way, penalty, variables, own, penalty is each[-1]))
+            pieces.append(_piece(way, penalty, variables, own, penalty is each[-1], max_iter))
         return pieces
 
     variances, data = context.columns.root[alone] ** 2, context.data
@@ -173,15 +175,23 @@ def _isolated(variables: np.ndarray, variances: np.ndarray, data: Data) -> Piece
 
 
 def _piece(
-    way: Way, penalty: Penalty, variables: np.ndarray, component: np.ndarray, last: bool
+    way: Way,
+    penalty: Penalty,
+    variables: np.ndarray,
+    component: np.ndarray,
+    last: bool,
+    max_iter: int,
 ) -> Piece:
     """If a bundle has failed, it is solved again by halves, to tell which components did."""
     _, first, place = np.unique(component, return_index=True, return_inverse=True)
-    X, figures, status, iterations = way.solve(penalty, place, last)
+    X, figures, status, iterations = way.solve(penalty, place, last, max_iter)
     if status and len(first) > 1:
         halves = (np.flatnonzero((place < len(first) // 2) == side) for side in (True, False))
         return _joined(
-            [_piece(way.part(own), penalty, variables[own], place[own], True) for own in halves]
+            [
+                _piece(way.part(own), penalty, variables[own], place[own], True, max_iter)
+                for own in halves
+            ]
         )
     statuses = np.full(len(variables), status)
     return Piece(variables, X, variables[first][place], statuses, figures, iterations)
@@ -227,8 +237,8 @@ def _explain(solution: SparseSolution) -> str:
         )
     more = f"; and {len(failed) - MAX_NAMED} more" if len(failed) > MAX_NAMED else ""
     remedy = (
-        "Drop constant columns, penalise the diagonal, or raise rho; at rho = 0, every clique of "
-        "the graph needs more samples than it has variables"
+        "Drop constant columns, penalise the diagonal, or raise rho; at rho = 0, a clique of the "
+        "graph needs more samples than it has variables, and a cycle may need four"
         if solution.status == Status.UNBOUNDED
         else "Raise max_iter, tol or rho"
     )

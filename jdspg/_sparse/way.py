@@ -19,12 +19,15 @@ class Answer(NamedTuple):
         X = sparse.coo_array(sparse.diags_array(np.full(n, np.nan)))
         return cls(X, np.full(3, np.nan), int(status), int(iterations))
 
+    def after(self, iterations: int) -> "Answer":
+        return self._replace(iterations=iterations + self.iterations)
+
 
 class Way(Protocol):
     def components(self, penalty: Penalty) -> np.ndarray:
         """A number for each variable."""
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool) -> Answer:
+    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         """From the answer for the penalty before. Unless this is the `last`, another follows."""
 
     def part(self, members: np.ndarray) -> "Way":
