@@ -191,7 +191,7 @@ def test_no_finite_gap_for_a_singular_matrix():
         assert not np.isfinite(solution.gap) or np.linalg.eigvalsh(solution.precision)[0] > 1e-14
 
 
-@pytest.mark.parametrize("seed", [113, 533, 806, 1037, 1163, 2696])
+@pytest.mark.parametrize("seed", [113, 533, 806, 1037, 1163, 2696, 91589])
 def test_other_constraints_that_only_singular_matrices_meet(seed):
     problem = random_problems.draw_singular(seed)[0].rounded(np.float64 if seed % 4 else np.float32)
     assert problem.solve().status == Status.INFEASIBLE

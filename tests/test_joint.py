@@ -104,6 +104,19 @@ def test_sweeps_suffice(kind, K, n, dtype, tol):
     )
 
 
+@pytest.mark.parametrize("kind", ["group", "fused+diagonal"])
+def test_columns_with_few_edges_and_with_many(kind):
+    stack = correlations(6, 90, 80)
+    stack[:, :30, 30:] *= 0.5
+    stack[:, 30:, :30] *= 0.5
+    problem = Joint(stack, 0.15, kind, 0.02)
+    solution = problem.solve()
+    degrees = np.any(np.asarray(solution.precision), axis=0).sum(axis=0)
+    assert degrees.min() < 25 and degrees.max() > 35
+    assert_certified(problem, solution, 1e-5)
+    assert solution.iterations <= 25
+
+
 def test_the_loop_has_float32_directions_when_large(monkeypatch):
     monkeypatch.setattr(_native, "available", lambda: False)
     problem = Joint(correlations(2, 160, 200), 0.2, "fused", 0.05)

@@ -89,17 +89,19 @@ def _by_splitting(hessian: Hessian, right: Point, unfinished: Callable) -> _Try:
 
 def _after(effort: Effort, factored: Array, first: Array, second: Array) -> Effort:
     """With the products of conjugate gradients and of the splitting; 0 for one that did not run."""
+    split = (second > 0) & (second < MAX_PRODUCTS)
     # Where the splitting has won, conjugate gradients slow down no less than it does.
     grown = effort.plain * second // xp.maximum(effort.split, UNTRIED_COST)
-    plain = xp.maximum(effort.plain, xp.minimum(grown, MAX_PRODUCTS // 2))
+    plain = xp.maximum(
+        effort.plain, xp.where(split & (first == 0), xp.minimum(grown, MAX_PRODUCTS // 2), 0)
+    )
     # A factorisation gets better as the entries take sides, so its failure is forgotten in time.
     direct = xp.where(effort.direct > MAX_DIRECT_PRODUCTS, effort.direct * 3 // 4, effort.direct)
-    rescued = (second > 0) & (second < MAX_PRODUCTS)
     return Effort(
         total=effort.total + first + second,
         plain=xp.where(factored | (first == 0), plain, first),
         split=xp.where(second > 0, second, effort.split),
-        direct=xp.where(factored, xp.where(rescued, MAX_PRODUCTS, first), direct),
+        direct=xp.where(factored, xp.where(split, MAX_PRODUCTS, first), direct),
         strained=effort.strained | (second >= MAX_PRODUCTS),
     )
 

@@ -45,6 +45,12 @@ class ColumnProblem {
 
   Index size() const { return std::ssize(members); }
 
+  // Then the members are in order, and the columns of Z serve as they are.
+  bool has_all_rows() const { return size() == Z_[0].columns; }
+
+  // Of the columns -G x / d, on the working set.
+  View<T> U() const { return U_; }
+
   // Members before `known` have been gathered already; the others start with x = 0.
   template <class Width>
   [[gnu::always_inline]] void gather(Width width, Index known, View<T> C, View<double> variance,
@@ -57,7 +63,8 @@ class ColumnProblem {
     };
     for (Index k = 0; k < K_; ++k) {
       if (!known) parts_[k].places.clear(), parts_[k].variables.clear();
-      parts_[k].G.gather(width, Z_[k], members, parts_[k].variables, known > 0);
+      if (!has_all_rows())
+        parts_[k].G.gather(width, Z_[k], members, parts_[k].variables, known > 0);
       ranges::fill(lacks_.column(k).subspan(known), 1);
       for (Index i = known; i < size(); ++i) diagonal_(i, k) = T(variance(members[i], k));
       ranges::fill(x.column(k).subspan(known), 0);
@@ -148,22 +155,26 @@ class ColumnProblem {
     const auto lacks = lacks_.column(k), weights = vectors_.column(6);
     for (Index i = 0; i < std::ssize(v) / line * line; ++i) weights[i] = std::abs(v[i]);
     if (sweeps::dot_padded(width, weights, lacks) > 0) {
-      Index count = std::ssize(places);
+      const Index known = std::ssize(places);
+      Index count = known;
       places.resize(size() + 1);
       for (std::int32_t i = 0; i < size(); count += weights[i] * lacks[i] > 0, ++i)
         places[count] = i;
       places.resize(count);
-      for (Index q = G.columns; q < count; ++q) {
+      for (Index q = known; q < count; ++q) {
         lacks[places[q]] = 0;
         variables.push_back(members[places[q]]);
       }
-      work += 10.0 * size() * (count - G.columns);
-      sweeps::receive_rows(Z_[k], std::span(variables).subspan(G.columns), panel, index);
-      G.gather(width, Z_[k], members, variables, true);
+      work += 10.0 * size() * (count - known);
+      sweeps::receive_rows(Z_[k], std::span(variables).subspan(known), panel, index);
+      if (!has_all_rows()) G.gather(width, Z_[k], members, variables, true);
     }
     sweeps::take(width, v, places, weights);
-    sweeps::multiply_padded(width, View<T>(G), weights, image);
-    work += G.rows * G.columns;
+    if (has_all_rows())
+      sweeps::combine_columns<false>(width, Z_[k], variables, weights, image);
+    else
+      sweeps::multiply_padded(width, View<T>(G), weights, image);
+    work += x.rows * std::ssize(places);
   }
 
   // Sets d and U. Returns the smooth part of the objective, less a constant; NaN if some G is

@@ -1,6 +1,7 @@
 #include "sweep.h"
 
 #include <numeric>
+#include <utility>
 
 #include "column.h"
 #include "projector.h"
@@ -14,6 +15,8 @@ using sweeps::panel_width;
 
 // A working set grows by at most this many entries at once, or doubles.
 constexpr Index min_additions = 16, max_rounds = 16;
+// Beyond this share of the rows, gathering a working set costs more than it saves.
+constexpr double crowded = 1.0 / 3;
 constexpr int max_diagonal_steps = 50;
 
 template <class T>
@@ -56,12 +59,17 @@ class Sweeper {
     double tolerance = plan_.tolerance;
     for (Index k = 0; k < K_; ++k) tolerance = std::min(tolerance, 0.02 / X_.diagonal(j, k));
     for (Index round = 0;; ++round) {
+      if (column_.size() > crowded * n_ && !column_.has_all_rows()) take_all_rows(width, j);
       const Outcome outcome = column_.solve(width, tolerance);
       if (outcome != Outcome::solved)
         return outcome == Outcome::indefinite ? Effort::End::indefinite
                                               : Effort::End::too_much_work;
       if (penalty_.couples_diagonal && round < max_rounds / 2 && move_diagonal(width, j, tolerance))
         continue;
+      if (column_.has_all_rows()) {
+        copy(column_.U(), projector_.U);
+        break;
+      }
       predict();
       if (round == max_rounds || !enlarge(width, j, tolerance)) break;
     }
@@ -97,6 +105,17 @@ class Sweeper {
     column_.panel = panel_;
     column_.index = j;
     column_.gather(width, known, projector_.C, variance_, projector_.costs);
+  }
+
+  template <class Width>
+  [[gnu::always_inline]] void take_all_rows(Width width, Index j) {
+    const auto rows = std::exchange(column_.members, std::vector<std::int32_t>(n_));
+    const View<T> x = projector_.U.some_rows(0, std::ssize(rows));
+    copy(column_.x.some_rows(0, x.rows), x);
+    std::iota(column_.members.begin(), column_.members.end(), 0);
+    gather(width, j, 0);
+    for (Index k = 0; k < K_; ++k)
+      for (Index r = 0; r < x.rows; ++r) column_.x(rows[r], k) = x(r, k);
   }
 
   // With the rest of the column held, 1 / d_k moves as z_k does. These are projected gradient steps
