@@ -26,6 +26,8 @@ LAST_MODEL_ERROR = 0.003
 # Which is the better shows only in use. The splitting is first tried when conjugate gradients take
 # more products than this.
 UNTRIED_COST = 15
+# They are tried again if it takes more than this, unless they have been seen to be slower still.
+MOST_GUESSED = 500
 # A factorisation is used once the last solve cost more, or took more products than this.
 MANY_PRODUCTS = 300
 
@@ -89,19 +91,19 @@ def _by_splitting(hessian: Hessian, right: Point, unfinished: Callable) -> _Try:
 
 def _after(effort: Effort, factored: Array, first: Array, second: Array) -> Effort:
     """With the products of conjugate gradients and of the splitting; 0 for one that did not run."""
-    split = (second > 0) & (second < MAX_PRODUCTS)
+    solved = (second > 0) & (second < MAX_PRODUCTS)
     # Where the splitting has won, conjugate gradients slow down no less than it does.
-    grown = effort.plain * second // xp.maximum(effort.split, UNTRIED_COST)
-    plain = xp.maximum(
-        effort.plain, xp.where(split & (first == 0), xp.minimum(grown, MAX_PRODUCTS // 2), 0)
+    grown = xp.minimum(
+        effort.plain * second // xp.maximum(effort.split, UNTRIED_COST), MOST_GUESSED
     )
+    plain = xp.maximum(effort.plain, xp.where(solved & (first == 0), grown, 0))
     # A factorisation gets better as the entries take sides, so its failure is forgotten in time.
-    direct = xp.where(effort.direct > MAX_DIRECT_PRODUCTS, effort.direct * 3 // 4, effort.direct)
+    faded = xp.where(effort.direct > MAX_DIRECT_PRODUCTS, effort.direct * 3 // 4, effort.direct)
     return Effort(
         total=effort.total + first + second,
         plain=xp.where(factored | (first == 0), plain, first),
         split=xp.where(second > 0, second, effort.split),
-        direct=xp.where(factored, xp.where(split, MAX_PRODUCTS, first), direct),
+        direct=xp.where(factored, xp.where(solved, MAX_PRODUCTS, first), faded),
         strained=effort.strained | (second >= MAX_PRODUCTS),
     )
 
