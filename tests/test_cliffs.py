@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jdspg
-from benchmarks import random_problems, stiff
+from benchmarks import problems, random_problems, stiff
 from jdspg import Constraints, Signed, Status, _native
 from jdspg._finish import direct, linear, newton, splitting
 from jdspg._loop import pace
@@ -102,6 +102,14 @@ def test_a_larger_factorisation_follows_a_splitting_that_fails(monkeypatch):
     )
     assert_solved(problem, problem.solve())
     assert max(sizes[:5]) <= 200 < max(sizes)
+
+
+def test_a_first_certificate_is_no_reason_to_give_way(monkeypatch):
+    """It shows the gap to be far above the loop's estimate, though both fall fast."""
+    monkeypatch.setattr(newton, "step", None)
+    case = problems.synthetic("ar1", 300, 0.1, True)
+    solution = jdspg.solve(case.C, case.rho, zeros=case.zeros)
+    assert solution.converged and solution.iterations <= 300
 
 
 @pytest.mark.parametrize("form", ["dense", "operator"])

@@ -77,7 +77,7 @@ class State(NamedTuple):
     iterations: Array
     records: Records
     stalled: Array
-    mark: Array  # the estimate of the gap when the present window of `pace` began
+    mark: Array  # the least stationarity when the present window of `pace` began
     slow: Array
 
 
@@ -130,12 +130,13 @@ def step(method: Method, problem: Problem, state: State) -> State:
 
 
 def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
-    """At the end of each window, judge the pace."""
+    """At the end of each window, judge the pace. A new `gauge` must not count as a change in it."""
     if goal.limit is None:
         return state
     due = (state.iterations - goal.limit.start) % pace.WINDOW == 0
-    now = gauge * state.records.stationarity
-    slow = pace.is_slow(goal.limit, state.iterations, state.mark / now, now / target, goal.feasible)
+    now = state.records.stationarity
+    fall, needed = state.mark / now, gauge * now / target
+    slow = pace.is_slow(goal.limit, state.iterations, fall, needed, goal.feasible)
     return state._replace(mark=xp.where(due, now, state.mark), slow=due & slow)
 
 

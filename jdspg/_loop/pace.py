@@ -31,7 +31,7 @@ def limit(n: int, done: Array, may_give_way: Array) -> Limit:
 
 
 def is_slow(limit: Limit, iterations: Array, fall: Array, needed: Array, feasible: Array) -> Array:
-    """Given the factors by which the gap fell in the last window, and has yet to fall."""
+    """Given the factors by which the error fell in the last window, and has yet to fall."""
     spent = (iterations - limit.start).astype(np.float32)
     rest = WINDOW * xp.log(xp.maximum(needed, 1)) / xp.log(xp.maximum(fall, 1.01))
     doubt = xp.maximum(DOUBTFUL_WINDOWS * WINDOW / spent, 1)
