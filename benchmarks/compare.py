@@ -4,6 +4,7 @@ import functools
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -100,6 +101,15 @@ def memory_of_the_finish(*_: object) -> Figures:
     return {"a unit diagonal at n = 700, peak memory with the finish (n x n matrices)": peak}
 
 
+def memory_of_the_splitting(*_: object) -> Figures:
+    """Its first steps reach the peak."""
+    problem = stiff.small_mu("cut", 700)
+    with warnings.catch_warnings(action="ignore"):
+        before, solution = fresh.peak_bytes(), problem.solve(max_iter=136)
+    peak = (fresh.peak_bytes() - before) / solution.precision.nbytes
+    return {"the same with a penalty and a small mu (n x n matrices)": peak}
+
+
 def under_load(_: list[str], folder: Path | None) -> Figures:
     """The same solve alone, and beside a busy process for each core."""
     figures = {}
@@ -141,6 +151,7 @@ def main() -> None:
             batch,
             polychoric,
             memory_of_the_finish,
+            memory_of_the_splitting,
             under_load,
         )
     }

@@ -107,7 +107,7 @@ def test_a_larger_factorisation_follows_a_splitting_that_fails(monkeypatch):
 def test_a_first_certificate_is_no_reason_to_give_way(monkeypatch):
     """It shows the gap to be far above the loop's estimate, though both fall fast."""
     monkeypatch.setattr(newton, "step", None)
-    case = problems.synthetic("ar1", 300, 0.1, True)
+    case = problems.synthetic("ar1", 300, 0.1, True, 0)
     solution = jdspg.solve(case.C, case.rho, zeros=case.zeros)
     assert solution.converged and solution.iterations <= 300
 
