@@ -95,7 +95,7 @@ def test_the_splitting_on_independent_blocks_and_under_jit(monkeypatch):
 def test_a_larger_factorisation_follows_a_splitting_that_fails(monkeypatch):
     monkeypatch.setattr(direct, "USUAL_UNKNOWNS", 200)
     monkeypatch.setattr(linear, "MAX_PRODUCTS", 40)
-    monkeypatch.setattr(linear, "MANY_PRODUCTS", 30)
+    monkeypatch.setattr(linear, "MANY_PRODUCTS", 0.75)
     problem, sizes, factor = held("cut", 40, 1e5, 0.3), [], direct.restricted.factor
     monkeypatch.setattr(
         direct.restricted, "factor", lambda *args: sizes.append(args[4]) or factor(*args)

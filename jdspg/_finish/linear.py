@@ -26,10 +26,12 @@ LAST_MODEL_ERROR = 0.003
 # Which is the better shows only in use. The splitting is first tried when conjugate gradients take
 # more products than this.
 UNTRIED_COST = 15
-# They are tried again if it takes more than this, unless they have been seen to be slower still.
-MOST_GUESSED = 500
-# A factorisation is used once the last solve cost more, or took more products than this.
-MANY_PRODUCTS = 300
+# They are tried again if it takes this share of its limit, unless they have been seen to be slower.
+MOST_GUESSED = 0.5
+# A factorisation is used once the last solve cost more, or took this share of its limit.
+MANY_PRODUCTS = 0.3
+# Larger problems need more products, so between these sizes the limits grow in proportion.
+GROWING_SIZES = 100, 400
 
 
 class Effort(NamedTuple):
@@ -40,6 +42,11 @@ class Effort(NamedTuple):
     split: Array  # by the splitting
     direct: Array  # and with a factorisation
     strained: Array  # whether the splitting has ever run out of them
+
+
+def limit_at(n: int, products: int) -> int:
+    low, high = GROWING_SIZES
+    return products * min(max(n, low), high) // low
 
 
 def no_effort() -> Effort:
@@ -89,12 +96,12 @@ def _by_splitting(hessian: Hessian, right: Point, unfinished: Callable) -> _Try:
     return _Try(move, response, residual, energy, steps)
 
 
-def _after(effort: Effort, factored: Array, first: Array, second: Array) -> Effort:
+def _after(effort: Effort, factored: Array, first: Array, second: Array, most: int) -> Effort:
     """With the products of conjugate gradients and of the splitting; 0 for one that did not run."""
-    solved = (second > 0) & (second < MAX_PRODUCTS)
+    solved = (second > 0) & (second < most)
     # Where the splitting has won, conjugate gradients slow down no less than it does.
     grown = xp.minimum(
-        effort.plain * second // xp.maximum(effort.split, UNTRIED_COST), MOST_GUESSED
+        effort.plain * second // xp.maximum(effort.split, UNTRIED_COST), int(MOST_GUESSED * most)
     )
     plain = xp.maximum(effort.plain, xp.where(solved & (first == 0), grown, 0))
     # A factorisation gets better as the entries take sides, so its failure is forgotten in time.
@@ -103,8 +110,8 @@ def _after(effort: Effort, factored: Array, first: Array, second: Array) -> Effo
         total=effort.total + first + second,
         plain=xp.where(factored | (first == 0), plain, first),
         split=xp.where(second > 0, second, effort.split),
-        direct=xp.where(factored, xp.where(solved, MAX_PRODUCTS, first), faded),
-        strained=effort.strained | (second >= MAX_PRODUCTS),
+        direct=xp.where(factored, xp.where(solved, most, first), faded),
+        strained=effort.strained | (second >= most),
     )
 
 
@@ -112,9 +119,9 @@ def solve(
     problem: Problem, hessian: Hessian, terms: Terms | None, right: Point, mu: Array, effort: Effort
 ) -> tuple[Answer, Effort]:
     """The splitting also takes over where conjugate gradients run out of products."""
-    products = xp.minimum(effort.plain, effort.split)
+    products, most = xp.minimum(effort.plain, effort.split), limit_at(problem.n, MAX_PRODUCTS)
     saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
-    budget = xp.where((products > MANY_PRODUCTS) & (saved > 0), np.inf, saved)
+    budget = xp.where((products > int(MANY_PRODUCTS * most)) & (saved > 0), np.inf, saved)
     model, exact = hessian.inverse_model(), direct.invert(hessian, terms, budget, effort.strained)
     factored = np.False_ if exact is None else exact.usable
     split = (effort.split < effort.plain) & ~factored
@@ -124,20 +131,18 @@ def solve(
         return two_sided(r) if exact is None else xp.cond(factored, exact.apply, two_sided, r)
 
     unfinished = functools.partial(_unfinished, problem, mu)
-    limit = xp.where(factored, np.int32(MAX_DIRECT_PRODUCTS), xp.where(split, 0, MAX_PRODUCTS))
+    limit = xp.where(factored, np.int32(MAX_DIRECT_PRODUCTS), xp.where(split, 0, most))
     accuracy = xp.where(factored, DIRECT_INEXACTNESS, INEXACTNESS)
     first = _by_gradients(
         hessian, precondition, right, functools.partial(unfinished, accuracy, limit)
     )
     second = xp.cond(
         first.steps >= limit,
-        lambda: _by_splitting(
-            hessian, right, functools.partial(unfinished, INEXACTNESS, MAX_PRODUCTS)
-        ),
+        lambda: _by_splitting(hessian, right, functools.partial(unfinished, INEXACTNESS, most)),
         lambda: first._replace(steps=np.int32(0)),
     )
-    found = xp.choose(split | (second.steps < MAX_PRODUCTS), second, first)
+    found = xp.choose(split | (second.steps < most), second, first)
     rest = model(found.residual, LAST_MODEL_ERROR)
     response = found.response + hessian.metric() * hessian.expand(rest)
     answer = Answer(found.move, response, found.move.W + rest.W, found.energy)
-    return answer, _after(effort, factored, first.steps, second.steps)
+    return answer, _after(effort, factored, first.steps, second.steps, most)

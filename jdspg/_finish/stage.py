@@ -21,7 +21,7 @@ from .._runtime.routes import Route
 from .._runtime.xp import Array
 from .._settings import Settings
 from .._solution import RUNNING, Solution, Status, first_of
-from . import newton
+from . import linear, newton
 
 # A solvable problem takes 5 to 40 steps.
 MAX_STEPS, MAX_PRODUCTS = 100, 30_000
@@ -106,7 +106,9 @@ def _advance(
     sound = xp.isfinite(state.error)
     state = xp.choose(sound, state, run.state)
     short = xp.where(state.length < SHORT_STEP, run.short + 1, 0)
-    spent = (iterations >= last_step) | (state.effort.total >= MAX_PRODUCTS)
+    spent = (iterations >= last_step) | (
+        state.effort.total >= linear.limit_at(problem.n, MAX_PRODUCTS)
+    )
     over = ~sound | (short >= PATIENCE) | spent | interrupted(problem.interrupt, iterations)
 
     iterate = dual.evaluate(problem, state.point)
