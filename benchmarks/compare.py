@@ -102,12 +102,12 @@ def memory_of_the_finish(*_: object) -> Figures:
 
 
 def memory_of_the_splitting(*_: object) -> Figures:
-    """Its first steps reach the peak."""
+    """Only the first steps, as later ones hold the same arrays."""
     problem = stiff.small_mu("cut", 700)
     with warnings.catch_warnings(action="ignore"):
         before, solution = fresh.peak_bytes(), problem.solve(max_iter=136)
     peak = (fresh.peak_bytes() - before) / solution.precision.nbytes
-    return {"the same with a penalty and a small mu (n x n matrices)": peak}
+    return {"the same with a penalty and a small mu, in its first steps (n x n matrices)": peak}
 
 
 def under_load(_: list[str], folder: Path | None) -> Figures:
