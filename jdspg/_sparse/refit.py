@@ -36,12 +36,13 @@ class Refit(NamedTuple):
         return self._replace(way=self.way.part(members), variables=self.variables[members])
 
     def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+        if max(penalty.costs) > 0:
+            return self.way.solve(penalty, component, last, max_iter)
         n, pairs = len(self.variables), self.among(self.variables)
-        unpenalised = max(penalty.costs) == 0
-        if unpenalised and self._has_singular_clique(pairs):
+        if self._has_singular_clique(pairs):
             return Answer.failure(n, Status.UNBOUNDED, 0)
         # No part wants for samples if they outnumber its variables.
-        if not (unpenalised and self.columns.count <= max(PARTS) < n and max_iter > SCOUTING):
+        if self.columns.count > max(PARTS) or n <= max(PARTS) or max_iter <= SCOUTING:
             return self.way.solve(penalty, component, last, max_iter)
         first = self.way.solve(penalty, component, False, SCOUTING)
         if first.status != Status.MAX_ITER:
