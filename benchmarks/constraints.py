@@ -26,6 +26,7 @@ CASES = {**stiff.SMALL, **stiff.SUITE}
 def alone(name: str, problem: stiff.Problem) -> None:
     """One plain call, for problems that are beyond the peers."""
     seconds, solution = timing.timed(problem.solve)
+    assert solution.converged
     edges = np.count_nonzero(np.triu(solution.precision, 1))
     status = jdspg.Status(int(solution.status)).name
     figures = f"{seconds:.3g}", f"{problem.error(solution):.0e}"
