@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jdspg
-from benchmarks import problems, random_problems, stiff
+from benchmarks import problems, random_problems, robustness, stiff
 from jdspg import Constraints, Signed, Status, _native
 from jdspg._finish import direct, linear, newton, splitting
 from jdspg._loop import pace
@@ -205,9 +205,34 @@ def test_other_constraints_that_only_singular_matrices_meet(seed):
     assert problem.solve().status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("seed", [50536, 51088])
+@pytest.mark.parametrize("seed", [50536, 51088, 200040, 201672])
 def test_float32_rows_that_are_dependent_up_to_rounding(seed):
     assert random_problems.draw(seed).rounded(np.float32).solve().converged
+
+
+@pytest.mark.parametrize(("seed", "form"), [(1452, "dense"), (243, "sparse"), (1046, "sparse")])
+def test_a_proof_of_tol_is_not_lost_on_the_way_to_the_aim(seed, form, monkeypatch):
+    monkeypatch.setattr(random_problems, "FORMS", ("dense", "sparse"))
+    monkeypatch.setattr(random_problems, "SIZES", (4, 4, 5, 6, 8, 12))
+    problem = random_problems.draw(seed).rounded(np.float32)
+
+    def solve(*arguments, constraints, **options):
+        if form == "sparse":
+            entries = np.nonzero(problem.A)
+            constraints = jdspg.Constraints.sparse(*entries, problem.A[entries], problem.b)
+        return jdspg.solve(*arguments, constraints=constraints, **options)
+
+    solution = problem.solve(solve)
+    assert solution.converged and robustness.certified(problem, solution)
+
+
+@pytest.mark.parametrize(("miss", "status"), [(0, Status.CONVERGED), (1, Status.INFEASIBLE)])
+def test_float32_tells_rows_that_repeat_from_rows_that_contradict(miss, status):
+    A = np.random.default_rng(0).standard_normal((5, 8, 8))
+    A[-1] = A[0] - 2 * A[1]
+    b = np.trace(A, axis1=1, axis2=2) + miss * (np.arange(5) == 4)
+    C = cor(chain(30, 8, 0.6)).astype(np.float32)
+    assert jdspg.solve(C, 0.1, constraints=jdspg.Constraints.dense(A, b)).status == status
 
 
 def test_nearly_singular_rows_are_feasible():

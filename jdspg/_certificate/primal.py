@@ -72,7 +72,8 @@ def _least_change(
         direction = steepest + size / old.size * old.direction
         image = rows.apply(direction)
         pull = inverse(image)
-        length = xp.where(size > 0, xp.sum(old.residual * pull) / xp.sum(image * pull), 0)
+        # What is left may be only the rounding of dependent rows, and a step would blow that up.
+        length = xp.where(size > enough, xp.sum(old.residual * pull) / xp.sum(image * pull), 0)
         residual, weighted = old.residual - length * image, old.weighted - length * pull
         return _Descent(
             old.V + length * direction, residual, weighted, direction, size, old.steps + 1

@@ -24,6 +24,8 @@ from . import pace
 
 # After a certificate falls short, stationarity must drop by a factor in this range before the next.
 RECHECK = (0.01, 0.5)
+# Once `tol` is proved, a certificate that is this many times worse ends the loop at the last one.
+RELAPSE = 10.0
 # Under general constraints, the loop also pauses after this many steps and at each doubling of
 # them, to ask whether they can be met at all.
 FIRST_INQUIRY = 32
@@ -187,6 +189,14 @@ def run(
             proof.bound > 0.8 * pause.certificate.bound
         )
         proved = ~goal.own_rule & proof.proves(xp.where(level, goal.tol, goal.aim))
+        if problem.rows is not None:
+            # On the way from `tol` to the aim, y may run off after the rounding of dependent rows.
+            limit = xp.minimum(goal.tol, RELAPSE * pause.certificate.shortfall)
+            lost = ~goal.own_rule & pause.certificate.proves(goal.tol) & ~proof.proves(limit)
+            iterate, proof = xp.choose(
+                lost, (pause.state.iterate, pause.certificate), (state.iterate, proof)
+            )
+            state, proved = state._replace(iterate=iterate), proved | lost
         status = xp.where(proved, Status.CONVERGED.value, status)
         if problem.rows is not None:
             due = ~proved & ((state.iterations == inquiry) | state.stalled)
