@@ -131,11 +131,11 @@ def row_sums(C: np.ndarray, rho: float, total: float) -> Problem:
     return Problem(C, rho, rows=Triplets(i, i, j, np.ones(C.size), np.full(len(C), total)))
 
 
-def random_rows(n: int, m: int, rho: float, seed: int = 0) -> Problem:
-    """Rows of three random entries, which a tridiagonal X satisfies."""
-    rng, k = np.random.default_rng(seed), np.arange(3 * m) // 3
-    i, j = rng.integers(n, size=(2, 3 * m))
-    rows = Triplets(k, i, j, rng.standard_normal(3 * m), np.zeros(m))
+def random_rows(n: int, m: int, rho: float, seed: int = 0, width: int = 3) -> Problem:
+    """Rows of `width` random entries, which a tridiagonal X satisfies."""
+    rng, k = np.random.default_rng(seed), np.arange(width * m) // width
+    i, j = rng.integers(n, size=(2, width * m))
+    rows = Triplets(k, i, j, rng.standard_normal(width * m), np.zeros(m))
     b = rows.matrix(n) @ np.linalg.inv(0.5 ** distance(n)).ravel()
     return Problem(autoregressive(n, 0.5, 2 * n, seed), rho, rows=rows._replace(b=b))
 

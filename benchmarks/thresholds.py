@@ -20,8 +20,9 @@ def fixed_trace(n: int, dtype: type = np.float64) -> Solve:
     return stiff.fixed_diagonal(stiff.autoregressive(n, 0.6, 200), 0.3, True).rounded(dtype).solve
 
 
-def dense_rows(m: int, n: int, r: float) -> Solve:
-    problem = stiff.random_rows(n, m, 0.01)._replace(C=stiff.autoregressive(n, r, 2 * n))
+def dense_rows(m: int, n: int, r: float, width: int) -> Solve:
+    problem = stiff.random_rows(n, m, 0.01, width=width)
+    problem = problem._replace(C=stiff.autoregressive(n, r, 2 * n))
     A = problem.rows.matrix(n).toarray().reshape(m, n, n)
     return lambda: problem.solve(constraints=jdspg.Constraints.dense(A, problem.rows.b))
 
@@ -42,12 +43,17 @@ THRESHOLDS: list[tuple[str, int, Callable[[int], Solve]]] = [
         89,
         lambda n: stiff.cut(n, 0.2, 1e5, 1e4).solve,
     ),
+    ("a dense A is no longer read as a sparse one", 82, lambda k: dense_rows(300, 40, 0.999, k)),
     ("directions are float32, with fewer pairs", 150, fixed_trace),
-    ("the finish takes dense rows by their terms", 300, lambda m: dense_rows(m, 40, 0.999)),
+    ("the finish takes dense rows by their terms", 300, lambda m: dense_rows(m, 40, 0.999, 400)),
     ("wider strips", 599, fixed_trace),
     ("wider tiles", 699, fixed_trace),
     ("the loop takes one bundle of components at a time", 1499, split),
-    ("the Gram matrix of dense rows is only a diagonal", 2000, lambda m: dense_rows(m, 80, 0.6)),
+    (
+        "the Gram matrix of dense rows is only a diagonal",
+        2000,
+        lambda m: dense_rows(m, 80, 0.6, 1600),
+    ),
     (
         "the finish factors the rows only if it must",
         4096,

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 import jdspg
 from benchmarks import problems, random_problems, robustness, stiff
 from jdspg import Constraints, Signed, Status, _native
+from jdspg._constraints import checks, forms
 from jdspg._finish import direct, linear, newton, splitting
 from jdspg._loop import pace
 from jdspg._start import sweeps
@@ -113,11 +114,27 @@ def test_a_first_certificate_is_no_reason_to_give_way(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["dense", "operator"])
-def test_a_small_mu_with_other_forms_of_rows(form):
+def test_a_small_mu_with_other_forms_of_rows(form, monkeypatch):
+    monkeypatch.setattr(checks, "SPARSE_SHARE", 0)
     problem = held("diagonal", 20, 1e5, 0.1)
     rows = Constraints.dense(problem.rows.matrix(20).toarray().reshape(-1, 20, 20), np.ones(20))
     rows = rows if form == "dense" else Constraints.operator(jax.numpy.diag, np.ones(20))
     assert_solved(problem, problem.solve(constraints=rows))
+
+
+@pytest.mark.parametrize("m", [300, 301, 2001])
+def test_sparse_rows_in_a_dense_array_are_taken_by_their_entries(m, monkeypatch):
+    monkeypatch.setattr(forms.Dense, "apply", None)
+    problem = stiff.random_rows(80, m, 0.05)
+    A = problem.rows.matrix(80).toarray().reshape(m, 80, 80)
+    assert_solved(problem, problem.solve(constraints=Constraints.dense(A, problem.rows.b)))
+
+
+@pytest.mark.parametrize("m", [300, 301])
+def test_rows_that_are_dense(m):
+    problem = stiff.random_rows(30, m, 0.05, width=900)
+    A = problem.rows.matrix(30).toarray().reshape(m, 30, 30)
+    assert_solved(problem, problem.solve(constraints=Constraints.dense(A, problem.rows.b)))
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,10 @@ from .algebra import apply
 from .forms import Dense, Function, Traced, Triplets
 from .public import Constraints
 
+# Rows are sparse if on average they have no more than this share of X, nor than so many of its
+# lines. Fuller ones overlap so much that their Gram matrix has no sparse factor.
+SPARSE_SHARE, SPARSE_LINES = 1 / 8, 2
+
 
 def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
     """Check shapes against n, and convert to the problem's dtype. No rows are no constraints."""
@@ -53,6 +57,18 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
                 traced = dataclasses.replace(traced, wide=_trace(form, n, m, np.dtype(np.float64)))
         form = traced
     return Constraints(cast(b, dtype), form)
+
+
+def compacted(constraints: Constraints | None) -> Constraints | None:
+    """NumPy's dense rows as their entries, if those are few. A traced call cannot count them."""
+    if constraints is None or not isinstance(constraints._form, Dense):
+        return constraints
+    A = constraints._form.A
+    m, n, _ = A.shape
+    if np.count_nonzero(A) > m * min(SPARSE_SHARE * n * n, SPARSE_LINES * n):
+        return constraints
+    k, i, j = np.nonzero(A)
+    return Constraints(constraints.b, Triplets(k, i, j, A[k, i, j]))
 
 
 def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:

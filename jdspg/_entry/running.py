@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from .._constraints import checks
 from .._derivative import rule
 from .._problem.data import Data
 from .._runtime import forks, host, xp
@@ -71,6 +72,7 @@ def run_on_host(program: Callable[..., Any], data: Data, settings: Settings, *re
     # The callback should see the user's own setting.
     callback = settings.callback and np.errstate(**np.geterr())(settings.callback)
     data, settings, rest = host.to_numpy((data, settings._replace(callback=None), rest))
+    data = data._replace(constraints=checks.compacted(data.constraints))
     with np.errstate(all="ignore"):
         return program(data, settings._replace(callback=callback), *rest)
 
