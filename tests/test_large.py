@@ -9,6 +9,7 @@ import jdspg
 from benchmarks.problems import field, neighbours, sums
 from jdspg import Signed, Status, _native, covariance, solve_sparse
 from jdspg._linalg import cliques, pattern
+from jdspg._loop import pace
 from jdspg._runtime import allowance
 from jdspg._sparse import chordal, dense, outside, plan, screening
 from jdspg._sparse.columns import Columns
@@ -264,6 +265,15 @@ def test_a_slow_loop_gives_way(monkeypatch):
     with pytest.warns(jdspg.ConvergenceWarning):
         assert solve_sparse(field((130,), 3), 0, graph, max_iter=most).iterations == most
     assert sizes == [100, 100]
+
+
+def test_a_gap_at_rounding_is_no_reason_to_give_way(monkeypatch):
+    monkeypatch.setattr(pace, "is_slow", lambda *_: np.True_)
+    monkeypatch.setattr(pace, "WINDOW", 32)
+    monkeypatch.setattr(plan.Planner, "dense", None)
+    with pytest.warns(jdspg.ConvergenceWarning, match="STALLED"):
+        found = solve_sparse(field((1500,)), 0.3, standardize=True, tol=0)
+    assert abs(found.gap) < 1e-10 and found.iterations == 32
 
 
 def test_sweeps_that_give_way_are_followed_by_the_loop(by_sweeps, monkeypatch):

@@ -35,6 +35,8 @@ ENTRY_BYTES, VARIABLE_BYTES = 300, 300
 WARM_ERROR = 1e-4
 # The whole gap can sit on a few entries. So a larger bundle aims at the gap of one of this size.
 AIM_VARIABLES = 1000
+# A gap of this much for each variable is rounding, which the dense way would meet too.
+ROUNDING = 1e-13
 
 
 def most_entries(room: float, n: int) -> float:
@@ -130,7 +132,9 @@ class Sparse:
             start, running = self._first_point(problem), np.int32(RUNNING)
             outcome = stage.iterate(method, problem, settings, start, done, running, limit)
             _, proof, done, status = outcome
-            if self._horizon < np.inf and stage.gives_way(outcome, settings):
+            if status == pace.SLOW and proof.proves(ROUNDING):
+                status = np.int32(Status.STALLED)
+            elif self._horizon < np.inf and stage.gives_way(outcome, settings):
                 return int(done)
             if not has_matrix(status):
                 self._earlier = None
