@@ -49,12 +49,13 @@ def draw_joint(seed: int, dtype: type) -> tuple[Joint, float, str]:
     spread = 2 ** rng.uniform(-1, 1, (K, 1, 1)) if rng.random() < 0.3 else 1
     weights = dtype(10 ** rng.uniform(-0.5, 0.5, K)).astype(float) if rng.random() < 0.4 else None
     strength = float(dtype(size * 10 ** rng.uniform(-2.5, 0)))
+    label = f"{kind}, {K} x {n}, {labels[0]}"
+    if rng.random() < 0.25:
+        # Each group has units of its own: for all variables alike, or for each.
+        own = 10 ** rng.uniform(-1, 1, (K, rng.choice([1, n]), 1))
+        spread, label = own * own.mT, label + ", uneven"
     C = (spread * units * np.array(matrices)).astype(dtype)
-    return (
-        Joint(C, kind=kind, strength=strength, weights=weights, **common),
-        size,
-        f"{kind}, {K} x {n}, {labels[0]}",
-    )
+    return Joint(C, kind=kind, strength=strength, weights=weights, **common), size, label
 
 
 def draw_latent(seed: int, dtype: type) -> tuple[Latent, float, str]:

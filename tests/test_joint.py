@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jdspg
 from benchmarks.joint_problems import KINDS, Joint, correlations, drifting
 from jdspg import Fused, Group, Signed, Status, Tuned, _native, plot, selection, solve_joint
+from jdspg._problem.coupled import Coupled
+from jdspg._problem.penalty import Penalty
 
 from .problems import BASE, SOME_ZEROS, N, lag, noise, symmetric
 from .references import slope
@@ -64,6 +66,8 @@ def test_agrees_with_cvxpy(kind, route):
 
 
 UNITS = np.outer(*[np.logspace(-3, 3, N)] * 2)
+APART = np.array([1e4, 1, 100])
+OWN_UNITS = 10 ** np.random.default_rng(0).uniform(-1, 1, (3, N, 1))
 VARIANTS = {
     "singular": {"C": correlations(3, N, 5)},
     "no rho": {"rho": 0.0},
@@ -72,6 +76,10 @@ VARIANTS = {
     "zeros": {"zeros": SOME_ZEROS, "weights": WEIGHTS, "penalize_diagonal": True},
     "units": {"C": C * UNITS[None], "rho": 0.1 * UNITS, "strength": 1e-3, "mu": 30.0},
     "sample sizes": {"weights": 200 * WEIGHTS, "rho": 20.0, "strength": 10.0},
+    "unequal variances": {"C": C * APART[:, None, None]},
+    "unequal weights": {"weights": APART / 100},
+    "own units": {"C": C * OWN_UNITS * OWN_UNITS.mT, "rho": Signed(np.inf, 0.05)},
+    "singular and unequal": {"C": correlations(3, N, 5) * APART[:, None, None] / 100},
     "components": {"rho": 0.45},
     "one variable": {"C": 1 + abs(noise(3, 1))[:, None]},
     "indefinite": {
@@ -102,6 +110,39 @@ def test_sweeps_suffice(kind, K, n, dtype, tol):
     assert (
         problem._replace(rho=0.12).solve(tol=tol, init=solution).iterations <= solution.iterations
     )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("count", [1, 60])
+def test_sweeps_suffice_where_some_variances_are_far_apart(kind, count):
+    units = np.where(np.arange(60) < count, APART[:, None] ** 0.5, 1)[..., None]
+    problem = Joint(correlations(3, 60, 200) * units * units.mT, 0.2, kind, 0.1)
+    assert_certified(problem, solution := problem.solve())
+    assert solution.iterations <= 15
+
+
+@pytest.mark.parametrize("kind", ["group", "fused", "all-off-diagonal"])
+@pytest.mark.parametrize("traced", [False, True])
+def test_the_proximal_map_in_any_metric(kind, traced):
+    """X is the answer if U - h X is in the ball, and makes the most of X there."""
+    rng, shape = np.random.default_rng(0), (7, 12, 12)
+    U, h = 3 * rng.standard_normal(shape), 10 ** rng.uniform(-3, 3, shape)
+    U[1], h[1] = U[0], h[0]
+    problem = Joint(U, Signed(np.where(lag(12) == 1, np.inf, 0.5), 1.5), kind, 0.4)
+    box = Penalty.read(problem.rho, np.asarray).expanded(12, False, None)
+    penalty = Coupled.of(box, KINDS[kind](0.4), np.ones(7)).in_metric(h)
+    with np.errstate(all="ignore"):
+        X = np.asarray((jax.jit(Coupled.shrink) if traced else Coupled.shrink)(penalty, U))
+    assert problem.excess(U - h * X) < 1e-12
+    assert np.sum((U - h * X) * X) == pytest.approx(np.sum(penalty.slope(X) * X), rel=1e-12)
+    assert 0.1 < np.mean(X == 0) < 0.9
+
+
+@quiet
+@pytest.mark.parametrize("kind", ["group", "fused"])
+def test_a_gain_that_is_lost_in_rounding_ends_the_loop(kind, route):
+    solution = Joint(C * APART[:, None, None], 0.1, kind, 0.05).solve(tol=0, max_iter=400)
+    assert solution.status in (Status.STALLED, Status.MAX_ITER) and solution.gap < 1e-10
 
 
 @pytest.mark.parametrize("kind", ["group", "fused+diagonal"])

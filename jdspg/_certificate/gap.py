@@ -68,7 +68,7 @@ def conclude(parts: Parts, n: int, X: Any = None, residual: Any = None) -> Certi
     low, high = xp.maximum(r - noise, 0), xp.minimum(r + noise, 1)
     lower, upper = low**2 / (2 * (1 + low)), high**2 / (2 * (1 - high))
     divergence = xp.where(r < np.inf, xp.clip(parts.divergence, lower, upper), parts.divergence)
-    bound = xp.where(r < 0.1, upper, xp.minimum(loose, upper)) + parts.slack + abs(parts.drift)
+    bound = xp.where(r < 0.1, upper, xp.minimum(loose, upper)) + abs(parts.slack) + abs(parts.drift)
     irreproducible = FLOAT64_EPS * parts.sensitivity
     bound = xp.maximum(bound, xp.where(irreproducible > REPRODUCIBLE_GAP * n, irreproducible, 0))
     least = xp.maximum(bound / n, parts.violation)

@@ -48,10 +48,6 @@ class Layout(abc.ABC):
         """Their mean weight, which every sum has been divided by."""
         return 1
 
-    def pooled(self, d: Array) -> Array:
-        """At least d, and over the root of a group's weight the same in every group."""
-        return d
-
     @property
     def length(self) -> int:
         return self.n * (self.n + 1) // 2

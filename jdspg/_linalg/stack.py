@@ -59,10 +59,6 @@ class Stack(Layout):
     def _weighted(self, values: Array) -> Array:
         return xp.sum(self.weights * values) / xp.sum(self.weights) * len(self.weights)
 
-    def pooled(self, d: Array) -> Array:
-        root = xp.sqrt(self.weights)[:, None]
-        return root * xp.max(d / root, axis=0, keepdims=True)
-
     @property
     def on_diagonal(self) -> Array:
         return self.part.on_diagonal[None]

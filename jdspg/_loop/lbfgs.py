@@ -76,9 +76,11 @@ def remember(history: History, pair: Pair, keep: Array, age: Array) -> History:
     return History(pairs, slot, xp.where(keep, xp.minimum(history.usable + 1, limit), 0))
 
 
-def _on_free(vector: Point, metric: Array) -> Point:
-    W = metric.along(vector.W) if isinstance(metric, Face) else xp.where(metric > 0, vector.W, 0)
-    return Point(vector.y, W)
+def _on_free(pair: Pair, metric: Array) -> Pair:
+    step, drop = pair
+    if isinstance(metric, Face):
+        return Pair(Point(step.y, metric.step_along(step.W)), Point(drop.y, metric.along(drop.W)))
+    return Pair(*(Point(y, xp.where(metric > 0, W, 0)) for y, W in pair))
 
 
 def _add(a: Point, factor: Array, b: Point) -> Point:
@@ -93,7 +95,7 @@ def backward(
     """From the newest pair to the oldest: the vector to precondition, and the pairs' weights."""
 
     def visit(age: Array, old: _Descent) -> _Descent:
-        step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
+        step, drop = _on_free(history.of_age(age), metric)
         curvature, along = problem.inner(step, drop), problem.inner(step, old.q)
         weights = xp.where(curvature > 0, xp.stack([1 / curvature, along / curvature]), 0)
         return _Descent(_add(old.q, -weights[1], drop), xp.put(old.weights, age, weights))
@@ -116,11 +118,11 @@ def forward(
 
     def visit(index: Array, q: Point) -> Point:
         age = history.usable - 1 - index
-        step, drop = (_on_free(vector, metric) for vector in history.of_age(age))
+        step, drop = _on_free(history.of_age(age), metric)
         inverse_curvature, share = weights[age]
         factor = share - inverse_curvature * problem.inner(drop, q)
         return _add(q, xp.where(inverse_curvature > 0, factor, 0), step)
 
-    held = mixed.W - _on_free(mixed, metric).W
-    W = held + alpha.astype(held.dtype) * _on_free(guess, metric).W
+    step, gradient = _on_free(Pair(guess, mixed), metric)
+    W = mixed.W - gradient.W + alpha.astype(mixed.W.dtype) * step.W
     return xp.fori_loop(history.usable, visit, Point(alpha * guess.y, W))

@@ -74,6 +74,8 @@ class Parts(NamedTuple):
         self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         steps, alpha, history, preconditioner, failed = memory
+        if isinstance(penalty := problem.penalty, Coupled):
+            problem = problem._replace(penalty=penalty.in_metric(dual.stride(problem, iterate.X)))
         preconditioner = xp.cond(
             (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
             lambda: build_preconditioner(problem, iterate, preconditioner, steps),
@@ -124,7 +126,7 @@ def search_direction(
         metric, mixed = divide(problem, W, X, alpha, dtype)
         return quasi_newton(metric, metric, mixed)
     # Fused entries are neither free nor bound, so the step divides by subspaces.
-    length, metric = alpha * dual.stride(problem, X), 1 / dual.root(problem, X)
+    length, metric = alpha * problem.penalty.stride, 1 / dual.root(problem, X)
     face = problem.penalty.face(W, length * X)
     y, along = quasi_newton(face, metric.astype(dtype), face.along(X).astype(dtype))
     return Point(y, along + (length * face.across(X)).astype(dtype))

@@ -13,22 +13,30 @@ import jax
 
 from .._runtime import xp
 from .._runtime.xp import Array
-from . import couplings
+from . import couplings, proximal
 from .couplings import Coupling, Group
 from .penalty import Penalty
 
 
 class Face(NamedTuple):
-    """A flat piece of the ball's surface. On it, U has a fixed sum over each set of fused edges."""
+    """A flat piece of the ball's surface. On it, U has a fixed sum over each set of fused edges.
+
+    Its projections are orthogonal in the metric, so those of gradients and of steps differ.
+    """
 
     numbers: Array  # as from `couplings.ties`
-    shares: Array  # each entry's part of the weight of its set; zero if it is no edge
+    shares: Array  # each entry's part of the sum of weight * stride in its set; 0 if it is no edge
+    stride: Array
 
-    def across(self, V: Array) -> Array:
-        return couplings.tied_sums(self.numbers, self.shares.astype(V.dtype) * V)
+    def across(self, X: Array) -> Array:
+        return couplings.tied_sums(self.numbers, self.shares.astype(X.dtype) * X)
 
-    def along(self, V: Array) -> Array:
-        return V - self.across(V)
+    def along(self, X: Array) -> Array:
+        return X - self.across(X)
+
+    def step_along(self, V: Array) -> Array:
+        stride = self.stride.astype(V.dtype)
+        return V - stride * self.across(V / stride)
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +47,7 @@ class Coupled:
     box: Penalty
     coupling: Coupling
     weights: Array
+    stride: Array = 1.0  # as from `dual.stride`. Projections are in its metric
 
     @classmethod
     def of(cls, box: Penalty, coupling: Coupling, weights: Array) -> "Coupled":
@@ -50,6 +59,9 @@ class Coupled:
 
     def map(self, function: Callable[[Any], Any]) -> "Coupled":
         return Coupled(self.box.map(function), jax.tree.map(function, self.coupling), self.weights)
+
+    def in_metric(self, stride: Array) -> "Coupled":
+        return dataclasses.replace(self, stride=stride)
 
     @property
     def _w(self) -> Array:
@@ -64,16 +76,12 @@ class Coupled:
     def known_zero(self) -> Array:
         return self.box.known_zero
 
-    def shrink(self, U: Array) -> Array:
-        """The proximal map of P, which is U less its projection on the ball."""
-        if isinstance(self.coupling, Group):
-            return couplings.shrink(self.coupling, U - self.box.project(U))
-        smooth = couplings.shrink(self.coupling, U)
-        return smooth - self.box.project(smooth)
+    def shrink(self, W: Array) -> Array:
+        """The X for which W - stride * X is the projection. There U is a subgradient of P at X."""
+        return proximal.shrink(self.box, self.coupling, self._w * W, self._w * self.stride)
 
     def project(self, W: Array) -> Array:
-        """The nearest in terms of U. A step must suit that metric; see `dual.stride`."""
-        return W - self.shrink(self._w * W) / self._w
+        return W - self.stride * self.shrink(W)
 
     def slope(self, X: Array) -> Array:
         return (self.box.slope(X) + couplings.slope(self.coupling, X)) / self._w
@@ -87,20 +95,19 @@ class Coupled:
 
     def face(self, W: Array, step: Array) -> Face:
         """The one that `step` carries W onto, or presses it against."""
-        X = self.shrink(self._w * (W + step))
-        numbers, weights = couplings.ties(self.coupling, X), xp.broadcast_to(self._w, X.shape)
-        return Face(numbers, xp.where(X == 0, 0, weights / couplings.tied_sums(numbers, weights)))
+        X = self.shrink(W + step)
+        numbers, h = couplings.ties(self.coupling, X), self._w * self.stride
+        return Face(numbers, xp.where(X == 0, 0, h / couplings.tied_sums(numbers, h)), self.stride)
 
     def thinned(self, W: Array, X: Array, stride: Array, on_diagonal: Array) -> Array:
-        length = (self._w * stride)[:1]
-        return self.shrink(self._w * W + length * X) / length
+        return self.in_metric(stride).shrink(W + stride * X)
 
     def pressed(self, W: Array, X: Array, edges: Array) -> Array:
         """X does not tell where on its face W belongs."""
         return self.project(W)
 
     def links(self, C: Array) -> Array:
-        return (self.shrink(-self._w * C) != 0).any(axis=0)
+        return (self.shrink(-C) != 0).any(axis=0)
 
     def reach(self, V: Array) -> Array:
         """A lower bound, as the ball holds the box, and under `Group` a sphere about each point."""

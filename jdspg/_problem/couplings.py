@@ -65,8 +65,8 @@ def along(vector: Array, stack: Array) -> Array:
     return vector.reshape(-1, *[1] * (stack.ndim - 1))
 
 
-def _places(stack: Array, dtype: Any = np.int32) -> Array:
-    return along(np.arange(len(stack), dtype=dtype), stack)
+def places(stack: Array) -> Array:
+    return along(np.arange(len(stack), dtype=np.int32), stack)
 
 
 def norm(X: Array) -> Array:
@@ -90,61 +90,22 @@ def slope(coupling: Coupling, X: Array) -> Array:
     return coupling.strength * (xp.concatenate([none, rises]) - xp.concatenate([rises, none]))
 
 
-def shrink(coupling: Coupling, V: Array) -> Array:
-    """The X that minimises |X - V|^2 / 2 plus the coupling. What it fuses is exactly equal."""
-    strength = coupling.strength
-    if isinstance(coupling, Group):
-        return V * xp.maximum(1 - strength / norm(V), 0)
-    if coupling.pairs == "consecutive":
-        return xp.where(strength > 0, _smooth(V, strength, strength), V)
-    # The order of the values is kept, and given that, the penalty is linear.
-    order = xp.argsort(V, axis=0)
-    ranks = 2 * _places(V, V.dtype) - (len(V) - 1)
-    pulled = xp.take_along_axis(V, order, axis=0) - strength * ranks
-    rising = _smooth(pulled, 2 * xp.sum(abs(pulled), axis=0)[None], 0 * strength)
-    return xp.where(strength > 0, xp.take_along_axis(rising, xp.argsort(order, axis=0), axis=0), V)
-
-
-def _smooth(V: Array, fall: Array, rise: Array) -> Array:
-    """The same where each unit that X falls or rises from one group to the next has these costs.
-
-    Let F_k(x) be the least cost of the first k groups, given X_k = x. Its derivative is that of
-    F_k-1, clipped to [-fall, rise], plus x - V_k. So X_k is X_k+1, clipped to the points where that
-    derivative meets those bounds. Unrolled, it is a nest of clips of straight lines, and each point
-    is the same nest of clips of their roots.
-    """
-    K, sums = len(V), xp.cumsum(V, axis=0)
-    count = _places(V, V.dtype) + 1
-    levels = [xp.where(count == K, 0, level) + sums for level in (-fall, rise)]
-
-    def narrow(j: Array, roots: list[Array]) -> list[Array]:
-        length, before = count - (j + 1).astype(V.dtype), xp.item(sums, j)[None]
-
-        def clipped(root: Array, level: Array) -> Array:
-            low, high = (level - before - rise) / length, (level - before + fall) / length
-            return xp.where(length > 0, xp.clip(root, low, high), root)
-
-        return list(map(clipped, roots, levels))
-
-    low, high = xp.fori_loop(K - 1, narrow, [level / count for level in levels])
-
-    def back(step: Array, X: Array) -> Array:
-        k = K - 2 - step
-        return xp.put(X, k, xp.clip(xp.item(X, k + 1), xp.item(X, k), xp.item(high, k)))
-
-    return xp.fori_loop(K - 1, back, low)
-
-
 def ties(coupling: Coupling, X: Array) -> Array:
     """For each entry, a number below `X.size` that it shares with those that it is fused to."""
-    found = xp.broadcast_to(_places(X), X.shape)
+    found = xp.broadcast_to(places(X), X.shape)
     if isinstance(coupling, Fused):
         if coupling.pairs == "all":
             fused = xp.sum(X[None] < X[:, None], axis=1, dtype=np.int32)
         else:
             fused = xp.cumsum(X != xp.concatenate([X[:1], X[:-1]]), axis=0, dtype=np.int32)
         found = xp.where(coupling.strength > 0, fused, found)
-    return found * X[0].size + xp.of(X).arange(X[0].size, dtype=np.int32).reshape(X[:1].shape)
+    return numbered(found)
+
+
+def numbered(sets: Array) -> Array:
+    """From numbers below K, that tell apart only the sets of one entry."""
+    size = sets[0].size
+    return sets * size + xp.of(sets).arange(size, dtype=np.int32).reshape(sets[:1].shape)
 
 
 def tied_sums(numbers: Array, V: Array) -> Array:

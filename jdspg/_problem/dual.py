@@ -34,17 +34,18 @@ def root(problem: Problem, X: Array) -> Array:
 
 
 def stride(problem: Problem, X: Array) -> Array:
-    """The length of a gradient step in that metric.
-
-    The groups of a joint model are projected together, so there it is one length for U.
-    """
-    return problem.layout.outer(1 / problem.layout.pooled(problem.layout.diag(X)))
+    """The length of a gradient step in that metric."""
+    return problem.layout.outer(1 / problem.layout.diag(X))
 
 
 @twin(fused.stationarity)
 def stationarity(problem: Problem, W: Array, X: Array) -> Array:
-    """The gain of a projected gradient step in W, in that metric."""
-    return problem.layout.dot(X, problem.penalty.project(W + X * stride(problem, X)) - W)
+    """The gain of a projected gradient step in W, in that metric.
+
+    A coupling's projection rounds, which can turn the sign. The loop needs it to be positive.
+    """
+    length = stride(problem, X)
+    return abs(problem.layout.dot(X, problem.penalty.in_metric(length).project(W + X * length) - W))
 
 
 def linear_part(problem: Problem, point: Point) -> Array:

@@ -144,6 +144,10 @@ class Penalty:
             cost = xp.where(cost == np.inf, 0, cost)
         return xp.where(penalize_diagonal, cost, 0)
 
+    def in_metric(self, stride: Array) -> "Penalty":
+        """The nearest point of a box is the same in any diagonal metric."""
+        return self
+
     def project(self, W: Array) -> Array:
         """The nearest point of the box."""
         positive, negative = self.costs

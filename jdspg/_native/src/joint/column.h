@@ -15,6 +15,7 @@
 
 #include "problem.h"
 #include "sweeps/gram.h"
+#include "uneven.h"
 
 namespace jdspg::joint {
 
@@ -24,6 +25,8 @@ class ColumnProblem {
   // The objective may rise, but not above the highest of so many past values.
   static constexpr int memory = 10, max_steps = 2000;
   static constexpr T first_length = 0.3, longest = 1e4;
+  // What a step takes for each group of an uneven row.
+  static constexpr double uneven_work = 500;
 
  public:
   enum class End { solved, indefinite, too_slow };
@@ -34,13 +37,15 @@ class ColumnProblem {
   Index panel = 0, index = 0;  // the first of the present panel, and this column
   double work = 0;             // multiply-adds, or their equivalent in time
 
-  ColumnProblem(const Penalty& penalty, std::span<const View<T>> Z)
+  ColumnProblem(const Penalty& penalty, std::span<const View<T>> Z, const Columns& X)
       : z(penalty.groups()),
         d(z),
         w_(penalty.weights),
         K_(penalty.groups()),
         shrinker_(penalty.coupling, K_),
+        uneven_(penalty.coupling, K_),
         Z_(Z),
+        X_(X),
         parts_(K_) {}
 
   Index size() const { return std::ssize(members); }
@@ -80,7 +85,9 @@ class ColumnProblem {
   [[gnu::always_inline]] End solve(Width width, double tolerance) {
     if (!std::isfinite(evaluate(width, x, U_))) return End::indefinite;
     choose_metric();
-    const double noise = std::numeric_limits<T>::epsilon() * *std::max_element(d.begin(), d.end());
+    double noise = 0;
+    for (Index k = 0; k < K_; ++k)
+      noise = std::max(noise, std::numeric_limits<T>::epsilon() * d[k] * z[k]);
     const double enough = K_ * (tolerance * tolerance + 64 * noise * noise * size());
     std::array<double, memory> past;
     past.fill(INFINITY);
@@ -134,10 +141,12 @@ class ColumnProblem {
     storage_ = std::move(larger);
   }
 
+  Costs<T> costs() const { return {vectors_.column(0), vectors_.column(1), vectors_.column(2)}; }
   std::span<T> metric() const { return vectors_.column(3); }
   std::span<T> stride() const { return vectors_.column(4); }
 
-  // The groups must share each row's, as they are shrunk together. It is their largest curvature.
+  // The groups share each row's, as they are shrunk together. It is their largest curvature. Zeros
+  // hold the uneven rows still, for `propose_unevenly`.
   [[gnu::always_inline]] void choose_metric() {
     const auto h = metric(), inverse = stride();
     for (Index i = 0; i < x.rows; ++i) h[i] = i >= size();
@@ -146,6 +155,12 @@ class ColumnProblem {
       for (Index i = 0; i < size(); ++i) h[i] = std::max(h[i], factor * diagonal_(i, k));
     }
     for (Index i = 0; i < x.rows; ++i) inverse[i] = 1 / h[i];
+    uneven_rows_.clear();
+    for (Index i = 0; i < size(); ++i) {
+      if (!X_.is_uneven(members[i], index)) continue;
+      uneven_rows_.push_back(i);
+      h[i] = inverse[i] = 0;
+    }
   }
 
   // image = G_k v, after gathering any columns that v is the first to need.
@@ -207,8 +222,8 @@ class ColumnProblem {
       const typename R::Type step = R::at(lengths[i]) = length * R::at(inverse[i]);
       for (Index k = 0; k < K_; ++k) R::at(next_(i, k)) = R::at(x(i, k)) + step * R::at(U_(i, k));
     }
-    shrinker_.shrink(width, next_, {vectors_.column(0), vectors_.column(1), vectors_.column(2)},
-                     lengths);
+    shrinker_.shrink(width, next_, costs(), lengths);
+    const Move move = propose_unevenly(length);
     typename R::Type size{}, residual{}, penalty{};
     for (Index k = 0; k < K_; ++k) {
       const T share = T(1 / w_[k]), rate = 1 / length;
@@ -221,7 +236,29 @@ class ColumnProblem {
         penalty += (R::at(U_(i, k)) - pull) * R::at(next_(i, k));
       }
     }
-    return {R::sum(size) * length, R::sum(residual), R::sum(penalty)};
+    return {move.size + R::sum(size) * length, move.residual + R::sum(residual),
+            move.penalty + R::sum(penalty)};
+  }
+
+  // Their part of the step; and of the `Move`, which lacks their pull.
+  Move propose_unevenly(double length) {
+    double size = 0, residual = 0, penalty = 0;
+    auto &u = uneven_.u, &h = uneven_.h;
+    for (Index i : uneven_rows_) {
+      for (Index k = 0; k < K_; ++k) {
+        h[k] = w_[k] * diagonal_(i, k) / (d[k] * length);
+        u[k] = U_(i, k) + h[k] * x(i, k);
+      }
+      uneven_.shrink(costs(), i);
+      for (Index k = 0; k < K_; ++k) {
+        const double change = double{next_(i, k) = T(uneven_.x[k])} - x(i, k), pull = h[k] * change;
+        size += change * pull;
+        residual += pull * pull / (w_[k] * w_[k] * diagonal_(i, k) * z[k]);
+        penalty -= pull * next_(i, k);
+      }
+    }
+    work += uneven_work * K_ * std::ssize(uneven_rows_);
+    return {T(size * length), T(residual), T(penalty)};
   }
 
   // The step times the change in the gradient.
@@ -238,7 +275,10 @@ class ColumnProblem {
   std::span<const double> w_;
   Index K_;
   Shrinker<T> shrinker_;
+  UnevenShrinker uneven_;
   std::span<const View<T>> Z_;
+  const Columns& X_;
+  std::vector<Index> uneven_rows_;
   std::vector<Part> parts_;
   std::vector<double> last_d_;
   Matrix<T> storage_;

@@ -79,8 +79,11 @@ double Component::safe_share() const {
 // Z = (1 - t) C + t diag(C) is definite if C is semidefinite and t > 0.
 void Component::start_cold() {
   columns_.reset(size(), groups());
-  for (Index k = 0; k < groups(); ++k)
-    for (Index j = 0; j < size(); ++j) columns_.diagonal(j, k) = 1 / variance(j, k);
+  std::vector<double> diagonal(groups());
+  for (Index j = 0; j < size(); ++j) {
+    for (Index k = 0; k < groups(); ++k) diagonal[k] = 1 / variance(j, k);
+    columns_.set_diagonal(j, diagonal, *penalty);
+  }
   const double t = safe_share();
   fill([&](Projector<double>& projector, Index) __attribute__((always_inline)) {
     for (Index k = 0; k < groups(); ++k) {
@@ -102,7 +105,8 @@ void Component::start_warm(std::span<const Matrix<double>> W,
   double check = 0;
   for (Index j = 0; j < n; ++j) {
     for (Index k = 0; k < K; ++k) {
-      diagonal[k] = clip(precision[k](j, j) / (mu * scale[j] * scale[j]), 1 / variance(j, k), 1e6);
+      const double least = 1 / variance(j, k);
+      diagonal[k] = clip(precision[k](j, j) / (mu * scale[j] * scale[j]), least, 1e6 * least);
       check += diagonal[k] + vectorized([&] { return dot(W[k].column(j), W[k].column(j)); });
     }
     columns_.set_diagonal(j, diagonal, *penalty);
@@ -174,8 +178,8 @@ Effort Component::sweep_once(double max_work) {
 double Component::coarse_trace() const {
   double squares = 0;
   for (Index k = 0; k < groups() && std::holds_alternative<Stack<float>>(Z_); ++k) {
-    const auto diagonal = columns_.diagonal.column(k);
-    squares += penalty->weights[k] * std::pow(std::reduce(diagonal.begin(), diagonal.end()), 2);
+    const double trace = dot(columns_.diagonal.column(k), variance.column(k));
+    squares += penalty->weights[k] * trace * trace;
   }
   return std::sqrt(squares);
 }
@@ -237,24 +241,20 @@ void Component::assemble(const Precision& precision) {
           X[r * K + k] = precision.rounded(unit * projector.beyond(r, k));
       }
 
-      std::vector<double> d(K), z(K);
-      const double stride = penalty->couples_diagonal ? columns_.stride(j, j) : 1;
+      std::vector<double> d(K), added(K);
       for (Index k = 0; k < K; ++k) d[k] = columns_.diagonal(j, k);
       if (penalty->couples_diagonal) {
-        for (Index k = 0; k < K; ++k)
-          z[k] = d[k] = w[k] * (Z[k](j, j) - variance(j, k)) + stride * d[k];
-        projector.shrink_diagonal(width, d, scale[j]);
-        for (Index k = 0; k < K; ++k) z[k] -= d[k];
+        for (Index k = 0; k < K; ++k) added[k] = Z[k](j, j) - variance(j, k);
+        projector.press_diagonal(scale[j], d, added);
       }
       for (Index k = 0; k < K; ++k) {
         sweeps::Box& slack = answers[k].slack;
         projector.each(
             [=, to = slack.C.column(j), C = data.C[k].column(j), U = projector.U.column(k),
              unit = 1 / (w[k] * scale[j])](Index i) { to[i] = C[i] + unit * U[i] / scale[i]; });
-        slack.C(j, j) = (variance(j, k) + z[k] / w[k]) / (scale[j] * scale[j]);
+        slack.C(j, j) = (variance(j, k) + added[k]) / (scale[j] * scale[j]);
         slack.scale[j] = 1 / (slack.root[j] = std::sqrt(slack.C(j, j)));
-        answers[k].X.diagonal[j] =
-            precision.rounded(precision.mu * scale[j] * scale[j] / stride * d[k]);
+        answers[k].X.diagonal[j] = precision.rounded(precision.mu * scale[j] * scale[j] * d[k]);
       }
     });
   };

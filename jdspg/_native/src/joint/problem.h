@@ -48,21 +48,31 @@ struct Columns {
   Matrix<double> diagonal;  // a column for each group
   // The largest X_k[i, i] / sqrt(w_k). A gradient step in U_ij is X_ij over those of i and j.
   std::vector<double> stiffness;
+  // That over the smallest. Where the two of an entry multiply to more than `max_spread`, its
+  // groups take steps of their own.
+  std::vector<double> spread;
+  static constexpr double max_spread = 16;
 
   void reset(Index n, Index groups) {
     columns.assign(n, {});
     news.assign(n, {});
     diagonal = Matrix<double>(n, groups);
     stiffness.assign(n, 1);
+    spread.assign(n, 1);
   }
 
   void set_diagonal(Index j, std::span<const double> values, const Penalty& penalty) {
-    stiffness[j] = 0;
+    double least = INFINITY, most = 0;
     for (Index k = 0; k < penalty.groups(); ++k) {
-      diagonal(j, k) = values[k];
-      stiffness[j] = std::max(stiffness[j], values[k] / std::sqrt(penalty.weights[k]));
+      const double own = (diagonal(j, k) = values[k]) / std::sqrt(penalty.weights[k]);
+      least = std::min(least, own);
+      most = std::max(most, own);
     }
+    stiffness[j] = most;
+    spread[j] = most / least;
   }
+
+  bool is_uneven(Index i, Index j) const { return spread[i] * spread[j] > max_spread; }
 
   double stride(Index i, Index j) const { return 1 / (stiffness[i] * stiffness[j]); }
 };

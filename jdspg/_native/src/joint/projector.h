@@ -3,6 +3,7 @@
 #pragma once
 
 #include "problem.h"
+#include "uneven.h"
 
 namespace jdspg::joint {
 
@@ -13,7 +14,8 @@ class Projector {
  public:
   Matrix<T> C, U;  // scaled, and zero beyond the last variable
   Costs<T> costs;
-  // What `find_outside` leaves: some rows, and for each U less its projection.
+  // What `find_outside` leaves: some rows, and for each U less its projection. After `press`, that
+  // is the new X times `Columns::stride`.
   std::vector<std::int32_t> rows;
   View<T> beyond;
 
@@ -23,6 +25,7 @@ class Projector {
         penalty_(penalty),
         n_(n),
         shrinker_(penalty.coupling, C.columns),
+        uneven_(penalty.coupling, C.columns),
         vectors_(C.rows, 8),
         packed_(C.rows, C.columns),
         flags_(round_up(n, cache_line)) {
@@ -93,28 +96,54 @@ class Projector {
   [[gnu::always_inline]] void press(Width width, const Columns& columns, Index j,
                                     std::span<const std::int32_t> edges, Values X) {
     for (Index r = 0; r < std::ssize(edges); ++r) {
-      const double stride = columns.stride(edges[r], j);
-      for (Index k = 0; k < U.columns; ++k) U(edges[r], k) += T(stride * X(r, k));
+      const Index i = edges[r];
+      const double stride = columns.stride(i, j);
+      const bool uneven = columns.is_uneven(i, j);
+      for (Index k = 0; k < U.columns; ++k)
+        U(i, k) += T((uneven ? own_stride(columns, i, j, k) : stride) * X(r, k));
     }
     find_outside(width, edges, true);
+    for (Index r = 0; r < std::ssize(rows); ++r)
+      if (columns.is_uneven(rows[r], j)) shrink_unevenly(columns, r, j);
     for (Index k = 0; k < U.columns; ++k)
       for (Index r = 0; r < std::ssize(rows); ++r) U(rows[r], k) -= beyond(r, k);
   }
 
-  // Shrinks one entry of the diagonal, by the coupling alone.
-  template <class Width>
-  [[gnu::always_inline]] void shrink_diagonal(Width width, std::span<double> values, double scale) {
-    const View<T> row = packed_.some_rows(0, line);
-    const Costs<T> own = costs_at(3);
-    for (const auto cost : {own.positive, own.negative, own.strength})
-      ranges::fill(cost.first(line), 0);
-    own.strength[0] = T(penalty_.strength * scale * scale / penalty_.mass);
-    for (Index k = 0; k < row.columns; ++k) ranges::fill(row.column(k), T(values[k]));
-    shrinker_.shrink(width, row, own, ones());
-    for (Index k = 0; k < row.columns; ++k) values[k] = row(0, k);
+  // The same for a coupled entry of the diagonal, with the values d in X, and `added` to Z. It
+  // changes both.
+  void press_diagonal(double scale, std::span<double> d, std::span<double> added) {
+    const std::span<const double> w = penalty_.weights;
+    for (Index k = 0; k < U.columns; ++k) {
+      uneven_.h[k] = w[k] / (d[k] * d[k]);
+      uneven_.u[k] = w[k] * (added[k] + 1 / d[k]);
+    }
+    uneven_.shrink(0, 0, penalty_.strength * scale * scale / penalty_.mass);
+    for (Index k = 0; k < U.columns; ++k) {
+      d[k] = uneven_.x[k];
+      added[k] = (uneven_.u[k] - uneven_.h[k] * d[k]) / w[k];
+    }
   }
 
  private:
+  double own_stride(const Columns& columns, Index i, Index j, Index k) const {
+    return penalty_.weights[k] / (columns.diagonal(i, k) * columns.diagonal(j, k));
+  }
+
+  // Redoes the r-th of the `rows`, so that U less `beyond` is the projection in their own metric.
+  void shrink_unevenly(const Columns& columns, Index r, Index j) {
+    const Index i = rows[r];
+    for (Index k = 0; k < U.columns; ++k) {
+      uneven_.u[k] = U(i, k);
+      uneven_.h[k] = own_stride(columns, i, j, k);
+    }
+    uneven_.shrink(costs, i);
+    const double stride = columns.stride(i, j);
+    for (Index k = 0; k < U.columns; ++k) {
+      beyond(r, k) = T(stride * uneven_.x[k]);
+      U(i, k) = T(uneven_.u[k] - uneven_.h[k] * uneven_.x[k]) + beyond(r, k);
+    }
+  }
+
   Costs<T> costs_at(Index v, Index first = 0) const {
     const View<T> part = vectors_.some_rows(first, vectors_.rows - first);
     return {part.column(v), part.column(v + 1), part.column(v + 2)};
@@ -124,6 +153,7 @@ class Projector {
   const Penalty& penalty_;
   Index n_, first_ = 0;
   Shrinker<T> shrinker_;
+  UnevenShrinker uneven_;
   Matrix<T> vectors_, packed_;
   std::vector<Flag> flags_;
 };

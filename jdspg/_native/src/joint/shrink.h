@@ -1,5 +1,5 @@
-// The proximal map of a joint penalty, for many entries at once. `_problem/couplings.py` derives
-// it.
+// The proximal map of a joint penalty, for many entries at once. `_problem/proximal.py` derives it.
+// Here the groups share their metric, so the coupling's map and the soft threshold act in turn.
 //
 // In every matrix here a row is an entry and a column a group. Rows come in whole cache lines.
 #pragma once
@@ -137,6 +137,7 @@ class Shrinker {
     }
   }
 
+  // The order of the values is kept, and given that, the penalty is linear.
   template <class R, class Vector = typename R::Type>
   [[gnu::always_inline]] void pool(View<T> V, const Vector& strength) const {
     const View<T> sorted = spare(2), pulled = spare(3);

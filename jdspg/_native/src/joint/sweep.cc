@@ -36,7 +36,7 @@ class Sweeper {
         K_(penalty.groups()),
         Z_(Z.begin(), Z.end()),
         projector_(penalty, n_),
-        column_(penalty, Z_),
+        column_(penalty, Z_, X),
         weights_(round_up(n_, line), K_),
         vectors_(weights_.rows, 2),
         place_(n_, -1) {
@@ -55,16 +55,17 @@ class Sweeper {
     projector_.load(data_, j, false);
     recall(width, j);
     // An error beyond the smallest eigenvalue of Z, of which 1 / X_jj is a guess, could make it
-    // indefinite.
+    // indefinite. The tolerance is a share of the variances.
     double tolerance = plan_.tolerance;
-    for (Index k = 0; k < K_; ++k) tolerance = std::min(tolerance, 0.02 / X_.diagonal(j, k));
+    for (Index k = 0; k < K_; ++k)
+      tolerance = std::min(tolerance, 0.02 / (X_.diagonal(j, k) * column_.z[k]));
     for (Index round = 0;; ++round) {
       if (column_.size() > crowded * n_ && !column_.has_all_rows()) take_all_rows(width, j);
       const Outcome outcome = column_.solve(width, tolerance);
       if (outcome != Outcome::solved)
         return outcome == Outcome::indefinite ? Effort::End::indefinite
                                               : Effort::End::too_much_work;
-      if (penalty_.couples_diagonal && round < max_rounds / 2 && move_diagonal(width, j, tolerance))
+      if (penalty_.couples_diagonal && round < max_rounds / 2 && move_diagonal(j, tolerance))
         continue;
       if (column_.has_all_rows()) {
         copy(column_.U(), projector_.U);
@@ -118,27 +119,24 @@ class Sweeper {
       for (Index r = 0; r < x.rows; ++r) column_.x(rows[r], k) = x(r, k);
   }
 
-  // With the rest of the column held, 1 / d_k moves as z_k does. These are projected gradient steps
+  // With the rest of the column held, 1 / d_k moves as z_k does. These are projected Newton steps
   // on sum_k w_k log(1 / d_k), damped to keep it finite. False if z is good enough as it is.
-  template <class Width>
-  [[gnu::always_inline]] bool move_diagonal(Width width, Index j, double tolerance) {
-    const std::span<const double> w = penalty_.weights;
-    std::vector<double> z = column_.z, d = column_.d, pushed(K_);
+  bool move_diagonal(Index j, double tolerance) {
+    std::vector<double> z = column_.z, d = column_.d, pressed(K_), change(K_);
     const double enough = std::max<double>(tolerance / 4, 8 * std::numeric_limits<T>::epsilon());
     for (int step = 0; step < max_diagonal_steps; ++step) {
-      double stiffness = 0, fall = 0.5, largest = 0;
-      for (Index k = 0; k < K_; ++k) stiffness = std::max(stiffness, d[k] * d[k] / w[k]);
-      for (Index k = 0; k < K_; ++k) pushed[k] = w[k] * (z[k] - variance_(j, k)) + d[k] / stiffness;
-      projector_.shrink_diagonal(width, pushed, data_.scale[j]);
+      double fall = 0.5, largest = 0;
+      for (Index k = 0; k < K_; ++k) change[k] = z[k] - variance_(j, k);
+      projector_.press_diagonal(data_.scale[j], pressed = d, change);
       for (Index k = 0; k < K_; ++k) {
-        const double change = pushed[k] = (d[k] / stiffness - pushed[k]) / w[k];
-        fall = std::max(fall, -change * d[k]);
-        largest = std::max(largest, std::abs(change));
+        change[k] -= z[k] - variance_(j, k);
+        fall = std::max(fall, -change[k] * d[k]);
+        largest = std::max(largest, std::abs(change[k]) / z[k]);
       }
       if (largest <= enough && !step) return false;
       for (Index k = 0; k < K_; ++k) {
-        z[k] += pushed[k] * 0.5 / fall;
-        d[k] = 1 / (1 / d[k] + pushed[k] * 0.5 / fall);
+        z[k] += change[k] * 0.5 / fall;
+        d[k] = 1 / (1 / d[k] + change[k] * 0.5 / fall);
       }
       if (largest <= enough) break;
     }
@@ -171,9 +169,13 @@ class Sweeper {
     const double least = std::max<double>(tolerance, 8 * std::numeric_limits<T>::epsilon());
     outside_.clear();
     for (Index r = 0; r < std::ssize(projector_.rows); ++r) {
+      const Index i = projector_.rows[r];
+      const bool uneven = X_.is_uneven(i, j);
       double excess = 0;
-      for (Index k = 0; k < K_; ++k)
-        excess = std::max(excess, std::abs(projector_.beyond(r, k)) / penalty_.weights[k]);
+      for (Index k = 0; k < K_; ++k) {
+        const double unit = uneven ? std::sqrt(variance_(i, k) * column_.z[k]) : 1;
+        excess = std::max(excess, std::abs(projector_.beyond(r, k)) / (penalty_.weights[k] * unit));
+      }
       if (excess > least) outside_.emplace_back(-excess, projector_.rows[r]);
     }
     if (outside_.empty()) return false;
