@@ -227,6 +227,12 @@ def test_float32_rows_that_are_dependent_up_to_rounding(seed):
     assert random_problems.draw(seed).rounded(np.float32).solve().converged
 
 
+def test_a_factored_step_does_not_run_off_along_dependent_rows():
+    problem = random_problems.draw(301726)
+    solution = problem.solve()
+    assert solution.converged and robustness.certified(problem, solution)
+
+
 @pytest.mark.parametrize(("seed", "form"), [(1452, "dense"), (243, "sparse"), (1046, "sparse")])
 def test_a_proof_of_tol_is_not_lost_on_the_way_to_the_aim(seed, form, monkeypatch):
     monkeypatch.setattr(random_problems, "FORMS", ("dense", "sparse"))

@@ -20,6 +20,9 @@ INEXACTNESS = 0.1
 # The error is measured in the preconditioner's norm. That of the two-sided one is also the harm
 # that it does to X; that of an exact one can be far less.
 DIRECT_INEXACTNESS = 1e-8
+# Under dependent rows rounding can end the progress before that, and the solve then runs off along
+# their null space. So once the error has been below this share, a rise by this factor ends it.
+NEARLY_EXACT, RELAPSE = 1e-5, 100.0
 MAX_PRODUCTS, MAX_DIRECT_PRODUCTS = 1000, 200
 # The error of the last solve with the model stays in A(X) - b, so it is this much smaller.
 LAST_MODEL_ERROR = 0.003
@@ -85,7 +88,12 @@ def _by_gradients(
     hessian: Hessian, precondition: Callable, right: Point, unfinished: Callable
 ) -> _Try:
     system = krylov.System(hessian.product, precondition, hessian.inner)
-    last = krylov.solve(system, right, unfinished)
+
+    def gaining(now: krylov.State) -> Array:
+        close = now.least_size < NEARLY_EXACT**2 * now.energy
+        return unfinished(now) & ~(close & (now.size > RELAPSE**2 * now.least_size))
+
+    last = krylov.solve(system, right, gaining)
     response = hessian.layout.congruence(hessian.X, hessian.expand(last.solution))
     return _Try(last.solution, response, last.residual, last.energy, last.steps)
 

@@ -26,6 +26,7 @@ class State(NamedTuple):
     direction: Any
     size: Array  # of the residual, squared, in the preconditioner's norm
     first_size: Array
+    least_size: Array
     energy: Array  # of the solution, squared, in the norm of the product
     steps: Array
 
@@ -52,11 +53,12 @@ def solve(system: System, right: Any, unfinished: Callable[[State], Array]) -> S
             direction=add(z, -system.inner(z, image) * inverse, old.direction),
             size=size,
             first_size=xp.where(first, size, old.first_size),
+            least_size=xp.where(first, size, xp.minimum(size, old.least_size)),
             energy=old.energy + old.size**2 * inverse,
             steps=old.steps + 1,
         )
 
     zero = jax.tree.leaves(right)[0].dtype.type(0)
     zeros = jax.tree.map(xp.zeros_like, right)
-    start = State(zeros, right, zeros, zero, zero, zero, np.int32(-1))
+    start = State(zeros, right, zeros, zero, zero, zero, zero, np.int32(-1))
     return xp.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, start)
