@@ -7,7 +7,7 @@ from jdspg import datasets, inference
 from . import fresh, peers, timing
 
 VARIABLES, SIZES, PERMUTATIONS = 25, (300, 300), 1000
-LEVEL = 0.05
+ROUNDS, LEVEL = 5, 0.05
 # The groups' sizes; what is added to the second's means; and the options.
 DESIGNS = {
     "equal sizes": ((200, 200), 0, {}),
@@ -35,7 +35,9 @@ def ours(first: np.ndarray, second: np.ndarray) -> tuple[float, float, float]:
 def beside_r(cap: float) -> None:
     first, second = tables((datasets.precision("ar2", VARIABLES),) * 2, SIZES, 0)
     timing.header(["", "seconds", "structure", "strength"])
-    timing.row("jdspg", *map(timing.cell, fresh.run(ours, first, second)))
+    # The peer's one long call evens out the machine's noise, and this median does so for ours.
+    runs = [fresh.run(ours, first, second) for _ in range(ROUNDS)]
+    timing.row("jdspg", *map(timing.cell, np.median(runs, axis=0)))
     code = f"""
         r <- NCT(x[1:{SIZES[0]}, ], x[-(1:{SIZES[0]}), ], it = {PERMUTATIONS},
                  test.edges = TRUE, progressbar = FALSE)
