@@ -27,7 +27,7 @@ def shrink(box: Penalty, coupling: Coupling, U: Array, h: Array) -> Array:
     moves = (pulls > costs).any(axis=0, keepdims=True)
     pulls, strength = xp.where(moves, pulls - costs, 0), coupling.strength[:, None]
     fuse = _smooth if coupling.pairs == "consecutive" else _pool
-    up, down = xp.unstack(fuse(pulls, xp.stack([h, h], axis=1), strength), axis=1)
+    up, down = fuse(pulls, xp.stack([h, h], axis=1), strength).swapaxes(0, 1)
     fused = xp.where(up > 0, up, 0 - xp.maximum(down, 0))
     return xp.where(coupling.strength > 0, fused, rest / h)
 
