@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import jdspg
 from jdspg import Status
@@ -182,11 +183,11 @@ BLOCK = np.stack([unit(0, 0), unit(1, 1), unit(0, 1)])
     ],
 )
 @pytest.mark.parametrize(("C", "rho"), [(BASE, 0.1), (SINGULAR, 0.0)], ids=["bounded", "singular"])
-def test_infeasible(A, b, zeros, C, rho):
+@pytest.mark.parametrize("form", [np.asarray, sparse.coo_array])
+def test_infeasible(A, b, zeros, C, rho, form):
     with pytest.warns(jdspg.ConvergenceWarning, match="INFEASIBLE"):
-        solution = jdspg.solve(
-            C, rho, zeros=zeros, constraints=jdspg.Constraints.dense(A, np.array(b, float))
-        )
+        rows = jdspg.Constraints.dense(form(A), np.array(b, float))
+        solution = jdspg.solve(C, rho, zeros=zeros, constraints=rows)
     assert solution.iterations < 1000
     assert np.isnan(solution.precision).all()
 

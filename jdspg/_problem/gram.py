@@ -86,7 +86,9 @@ def empty(rows: Rows) -> InverseGram:
 
 def invert(rows: Rows) -> InverseGram:
     if kind(rows) is Sparse:
-        return _factor(rows)
+        # The kernel ignores an empty row. But unless its b is zero, its y must be free to run away.
+        factor = _factor(rows)
+        return factor._replace(scale=xp.where(factor.scale > 0, factor.scale, 1))
     return _full(rows) if kind(rows) is Full else Diagonal(rows.norms())
 
 
