@@ -114,8 +114,7 @@ def test_a_first_certificate_is_no_reason_to_give_way(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["dense", "operator"])
-def test_a_small_mu_with_other_forms_of_rows(form, monkeypatch):
-    monkeypatch.setattr(checks, "SPARSE_SHARE", 0)
+def test_a_small_mu_with_other_forms_of_rows(form):
     problem = held("diagonal", 20, 1e5, 0.1)
     rows = Constraints.dense(problem.rows.matrix(20).toarray().reshape(-1, 20, 20), np.ones(20))
     rows = rows if form == "dense" else Constraints.operator(jax.numpy.diag, np.ones(20))
@@ -227,7 +226,8 @@ def test_float32_rows_that_are_dependent_up_to_rounding(seed):
     assert random_problems.draw(seed).rounded(np.float32).solve().converged
 
 
-def test_a_factored_step_does_not_run_off_along_dependent_rows():
+def test_a_factored_step_does_not_run_off_along_dependent_rows(monkeypatch):
+    monkeypatch.setattr(checks, "SMALL_ARRAY", 0)
     problem = random_problems.draw(301726)
     solution = problem.solve()
     assert solution.converged and robustness.certified(problem, solution)

@@ -20,6 +20,9 @@ from .public import Constraints
 # Rows are sparse if on average they have no more than this share of X, nor than so many of its
 # lines. Fuller ones overlap so much that their Gram matrix has no sparse factor.
 SPARSE_SHARE, SPARSE_LINES = 1 / 8, 2
+# An A of up to so many entries is cheap as it is, and a full Gram matrix copes better with rows
+# that are dependent up to rounding.
+SMALL_ARRAY = 10**5
 
 
 def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
@@ -65,7 +68,8 @@ def compacted(constraints: Constraints | None) -> Constraints | None:
         return constraints
     A = constraints._form.A
     m, n, _ = A.shape
-    if np.count_nonzero(A) > m * min(SPARSE_SHARE * n * n, SPARSE_LINES * n):
+    most = m * min(SPARSE_SHARE * n * n, SPARSE_LINES * n)
+    if A.size <= SMALL_ARRAY or np.count_nonzero(A) > most:
         return constraints
     k, i, j = np.nonzero(A)
     return Constraints(constraints.b, Triplets(k, i, j, A[k, i, j]))
