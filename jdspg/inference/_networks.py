@@ -48,14 +48,20 @@ def by_ebic(
     for k, mark in enumerate(marks):
         fit[k, going], edges[k, going], start = search.visit(mark, going, init)
         kept = search.could_win(floor, edges[k])[going] & np.isfinite(fit[k, going])
-        if not (going := going[kept]).size:
+        going, init = _some(going, start, kept)
+        if not going.size:
             break
-        init = start._replace(W=start.W[kept], precision=start.precision[kept])
     for k, mark in enumerate(marks[:-1]):
         going, init = np.flatnonzero(search.could_win(fit[k + 1], edges[k])), None
-        for place in range(mark + 1, marks[k + 1]) if going.size else ():
-            init = search.visit(place, going, init)[2]
+        for place in range(mark + 1, marks[k + 1]):
+            if going.size:
+                _, edges[k, going], start = search.visit(place, going, init)
+                going, init = _some(going, start, search.could_win(fit[k + 1], edges[k])[going])
     return search.found._replace(weights=resampled.edge_weights(search.found.weights))
+
+
+def _some(items: np.ndarray, start: WarmStart, kept: np.ndarray) -> tuple[np.ndarray, WarmStart]:
+    return items[kept], start._replace(W=start.W[kept], precision=start.precision[kept])
 
 
 class _Search:
