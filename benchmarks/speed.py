@@ -136,8 +136,9 @@ def draw(results: dict, cap: float, file: Path) -> None:
         ax.axvline(1, color="black", linewidth=0.8)
         ax.set(xscale="log", xlabel="fastest peer's time over jdspg's, to 1e-6 accuracy")
         ax.set_title(f"{column.capitalize()}: {show(*mean(ratios))} in geometric mean")
-    top = max(ratio(times, "warm", cap)[0] for times in results.values())
-    axes[0].set_xlim(right=2.5 * top)
+    every = [ratio(times, column, cap)[0] for times in results.values() for column in OURS]
+    # A bar's label stands beyond its end.
+    axes[0].set_xlim(min(every) / 2 if min(every) < 1 else None, 3 * max(every))
     axes[0].xaxis.set_major_formatter("{x:g}x")
     axes[0].invert_yaxis()
     figure.savefig(file, dpi=100)
