@@ -37,13 +37,14 @@ def split(n: int) -> Solve:
 THRESHOLDS: list[tuple[str, int, Callable[[int], Solve]]] = [
     ("the preconditioner's eigenvectors are sketched", 24, fixed_trace),
     ("the sweeps start in float32", 31, lasso),
+    ("a dense A, at n = 40, is read as a sparse one", 62, lambda m: dense_rows(m, 40, 0.999, 3)),
+    ("its rows are too full for that", 82, lambda k: dense_rows(300, 40, 0.999, k)),
     ("a factorisation has several tiles", 64, fixed_trace),
     (
         "the finish factors every entry only if it must",
         89,
         lambda n: stiff.cut(n, 0.2, 1e5, 1e4).solve,
     ),
-    ("a dense A is no longer read as a sparse one", 82, lambda k: dense_rows(300, 40, 0.999, k)),
     ("directions are float32, with fewer pairs", 150, fixed_trace),
     ("the finish takes dense rows by their terms", 300, lambda m: dense_rows(m, 40, 0.999, 400)),
     ("wider strips", 599, fixed_trace),
