@@ -103,7 +103,7 @@ def build_preconditioner(
     if rows is not None:
         # A Gram matrix that costs hundreds of steps is rebuilt only as their count doubles.
         due = not gram.is_dear(rows) or (steps & (steps - 1)) == 0
-        inverse = xp.cond(due, lambda: gram.invert(rows.weighted(root)), lambda: old.gram)
+        inverse = xp.cond(due, lambda: gram.preconditioner(rows.weighted(root)), lambda: old.gram)
     return Preconditioner(problem.layout.leading_space(Z * root), inverse)
 
 

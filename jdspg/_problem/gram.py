@@ -86,10 +86,15 @@ def empty(rows: Rows) -> InverseGram:
 
 def invert(rows: Rows) -> InverseGram:
     if kind(rows) is Sparse:
-        # The kernel ignores an empty row. But unless its b is zero, its y must be free to run away.
-        factor = _factor(rows)
-        return factor._replace(scale=xp.where(factor.scale > 0, factor.scale, 1))
+        return _factor(rows)
     return _full(rows) if kind(rows) is Full else Diagonal(rows.norms())
+
+
+def preconditioner(rows: Rows) -> InverseGram:
+    """A sparse factor ignores an empty row. But unless its b is zero, its y must run away."""
+    if isinstance(inverse := invert(rows), Sparse):
+        return inverse._replace(scale=xp.where(inverse.scale > 0, inverse.scale, 1))
+    return inverse
 
 
 def cheap(rows: Rows) -> InverseGram:
