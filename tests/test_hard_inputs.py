@@ -88,6 +88,33 @@ def test_a_clique_larger_than_the_rank_is_unbounded():
     assert solution.iterations < 2000
 
 
+def with_copies(factor, error=0.0):
+    samples = noise(40, N)
+    samples[:, 1::4] = factor * samples[:, :-1:4] + error * samples[:, 1::4]
+    return cov(samples)
+
+
+@pytest.mark.parametrize(("factor", "dtype"), [(3, np.float64), (-3, np.float64), (1, np.float32)])
+def test_copies_of_columns_are_unbounded_at_sight(factor, dtype):
+    C = with_copies(factor).astype(dtype)
+    solution = fit(C, zeros=BAND)
+    assert solution.status == Status.UNBOUNDED and solution.iterations < 40
+    with pytest.warns(jdspg.ConvergenceWarning, match=r"variables \(0, 1\), \(4, 5\).*Drop one"):
+        jdspg.solve(C, zeros=BAND)
+
+
+@pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
+def test_copies_are_no_proof_where_anything_holds_them():
+    C, positive = with_copies(3), jdspg.Signed(np.inf, 0)
+    assert jdspg.solve(C, positive).status == Status.UNBOUNDED
+    assert jdspg.solve(with_copies(-3), positive).converged
+    assert jdspg.solve(C, 0.1, penalize_diagonal=False, zeros=BAND).converged
+    assert jdspg.solve(C, 0.1 * np.eye(N), zeros=BAND).converged
+    assert jdspg.solve(C, zeros=~np.eye(N, dtype=bool)).converged
+    assert jdspg.solve(C, constraints=jdspg.Constraints.dense(np.eye(N)[None], [N])).converged
+    assert jdspg.solve(with_copies(3, 1e-5), zeros=BAND).status != Status.UNBOUNDED
+
+
 @pytest.mark.parametrize("digits", [4, 7, 10, 13])
 def test_ill_conditioning_is_not_unboundedness(digits):
     Q = np.linalg.qr(noise(N, N))[0]

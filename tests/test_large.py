@@ -375,6 +375,24 @@ def test_too_few_samples_for_the_cycles_of_a_graph(everywhere, way, request):
     assert found.iterations <= 100
 
 
+@pytest.mark.parametrize("rho", [0, Signed(np.inf, 0)])
+def test_many_copies_among_neighbours_are_refuted_at_once(rho):
+    samples = field((40, 40))
+    samples[:, 5::80] = 3 * samples[:, 6::80] + 1
+    with pytest.warns(jdspg.ConvergenceWarning, match="UNBOUNDED.*collinear"):
+        assert solve_sparse(samples, rho, neighbours((40, 40))).iterations == 0
+
+
+def test_collinear_neighbours_are_refuted_however_many_the_samples():
+    samples, graph = (
+        field((1500,)),
+        sparse.diags_array([1.0] * 3, offsets=[1, 2, 5], shape=(1500,) * 2),
+    )
+    samples[:, 5:-9:71] = samples[:, 6:-8:71] + samples[:, 7:-7:71]
+    with pytest.warns(jdspg.ConvergenceWarning, match="UNBOUNDED"):
+        assert solve_sparse(samples, 0, graph).iterations <= 100
+
+
 def test_a_slow_refit_goes_on_after_its_parts_prove_bounded(by_factor):
     graph, samples = neighbours((12, 12)), noise(4, 144)
     found = solve_sparse(samples, 0, graph)

@@ -1,9 +1,10 @@
-"""Proofs that a problem has no solution, read off iterates that run away."""
+"""Proofs that a problem has no solution, most of them read off iterates that run away."""
 
 import numpy as np
 
 from .._problem import dual
 from .._problem.dual import Iterate
+from .._problem.penalty import Penalty
 from .._problem.scaled import Point, Problem
 from .._runtime import xp
 from .._runtime.xp import Array
@@ -19,6 +20,8 @@ LONG_SEARCH, BEYOND_REACH = 1000, 100.0
 # No feasible Z has an eigenvalue margin above the cost of a unit direction. A margin below the
 # first bound counts as none; so does one below the second, once the search stops converging.
 NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
+# Two variables whose correlation is this near to one, in size, are copies of each other.
+COLLINEAR = 5e-15
 
 
 def _vast(problem: Problem) -> float:
@@ -91,6 +94,19 @@ def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> 
         lambda: separation.search(homogeneous, start, True, steps, proves),
         lambda: np.False_,
     )
+
+
+def free_copies(problem: Problem) -> Array:
+    """1 at each pair of variables on which Z is not definite, and no penalty can change that.
+
+    The search finds one such pair quickly, but crawls if there are several.
+    """
+    layout, C, box = problem.layout, problem.C, problem.penalty
+    if problem.rows is not None or not isinstance(box, Penalty):
+        return xp.zeros_like(C)
+    root = xp.sqrt(xp.where(layout.diag(box.upper) == 0, layout.diag(C), np.inf))
+    copies = abs(C) >= (1 - COLLINEAR + 4 * problem.eps) * layout.outer(root)
+    return (copies & (box.project(-C) == 0) & ~layout.on_diagonal).astype(C.dtype)
 
 
 def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .._certificate import evidence
 from .._problem.data import Data
 from .._problem.scaled import equilibrated
+from .._problem.widening import widen
 from .._runtime import host
 from .._runtime.routes import at_once
 from .._settings import Settings
@@ -60,6 +62,15 @@ def _weight(data: Data) -> float:
         return 0 if data.constraints is None else equilibrated(data, layout).weight
 
 
+@np.errstate(all="ignore")
+def _copies(data: Data) -> np.ndarray:
+    if data.constraints is not None or data.coupling is not None:
+        return np.empty((0, 2))
+    data = widen(data)
+    problem = equilibrated(data, data.layout(at_once()))
+    return np.argwhere(np.triu(problem.layout.unpack(evidence.free_copies(problem))))
+
+
 def _why_unbounded(data: Data, names: labels.Labels) -> str:
     constant = np.argwhere(data.variance() <= 0)[:MAX_NAMED_VARIABLES]
     if constant.size:
@@ -73,6 +84,12 @@ def _why_unbounded(data: Data, names: labels.Labels) -> str:
         )
     if data.trace_penalty is not None:
         return "C is too singular or indefinite for these penalties. Raise rho or trace_penalty."
+    if (copies := _copies(data)[:MAX_NAMED_VARIABLES]).size:
+        pairs = ", ".join(f"({labels.name(names, i)}, {labels.name(names, j)})" for i, j in copies)
+        return (
+            f"The variables {pairs} correlate by 1 or more in size, with no penalty against it. "
+            "Drop one of each pair, or raise rho."
+        )
     return (
         "C is singular or indefinite by more than rho and the constraints make up for. "
         "Raise rho, penalise the diagonal, or add known zeros."

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._certificate import report
+from .._certificate import evidence, report
 from .._linalg.layout import Layout
 from .._problem import couplings, dual
 from .._problem.data import Data
@@ -62,6 +62,8 @@ def iterate(
     limit: pace.Limit | None = None,
 ) -> Outcome:
     """On a problem that is scaled already, unless `status` is final."""
+    copies = problem.layout.total(evidence.free_copies(problem)) > 0
+    status = xp.where((status == RUNNING) & copies, Status.UNBOUNDED.value, status)
     goal = Goal(settings.tol, settings.aim, settings.max_iter, settings.own_rule, np.True_, limit)
     outcome = shifts.run(method, problem, goal, point, done, status, settings.callback)
     status = outcome.status

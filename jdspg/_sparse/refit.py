@@ -1,4 +1,4 @@
-"""A bundle on a graph at rho = 0, where too few samples leave it unbounded.
+"""A bundle on a graph at rho = 0, where few samples or collinear columns leave it unbounded.
 
 On a large graph the stages take very long to prove that. But if some of the variables are unbounded
 on their own, so are all, and a few usually show it.
@@ -41,8 +41,7 @@ class Refit(NamedTuple):
         n, pairs = len(self.variables), self.among(self.variables)
         if self._has_singular_clique(pairs):
             return Answer.failure(n, Status.UNBOUNDED, 0)
-        # No part wants for samples if they outnumber its variables.
-        if self.columns.count > max(PARTS) or n <= max(PARTS) or max_iter <= SCOUTING:
+        if n <= max(PARTS) or max_iter <= SCOUTING:
             return self.way.solve(penalty, component, last, max_iter)
         first = self.way.solve(penalty, component, False, SCOUTING)
         if first.status != Status.MAX_ITER:

@@ -237,8 +237,8 @@ def _explain(solution: SparseSolution) -> str:
         )
     more = f"; and {len(failed) - MAX_NAMED} more" if len(failed) > MAX_NAMED else ""
     remedy = (
-        "Drop constant columns, penalise the diagonal, or raise rho; at rho = 0, a clique of the "
-        "graph needs more samples than it has variables, and a cycle may need four"
+        "Drop constant or collinear columns, penalise the diagonal, or raise rho; at rho = 0, a "
+        "clique of the graph needs more samples than it has variables, and a cycle may need four"
         if solution.status == Status.UNBOUNDED
         else "Raise max_iter, tol or rho"
     )
