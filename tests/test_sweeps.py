@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 import jdspg
 from benchmarks import judge
+from benchmarks.problems import field, planted
 from jdspg import Status
 from jdspg._entry.solve import prepare
 from jdspg._solution import RUNNING
@@ -105,6 +106,31 @@ def test_they_give_way(C, rho, keeps):
     if keeps:
         R = judge.penalty_matrix(N, rho, None, False)
         assert_allclose(judge.dual(C, R, handed.W), fit(C, rho, tol=1e-14).objective, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("shape", "count", "r", "rho", "most"),
+    [
+        ((30, 30), 800, 0.97, 0.18, 60),
+        ((700,), 300, 0.995, 0.03, 100),
+        ((200,), 1000, 0.995, jdspg.Signed(np.inf, 0.0), 800),
+    ],
+    ids=["a rate that looks bad", "dear first columns", "more sweeps than variables"],
+)
+def test_they_keep_a_smooth_field(shape, count, r, rho, most):
+    C = cor(field(shape, count, r))
+    solution = swept(C, rho)
+    assert_certified(solution, C, rho)
+    assert solution.iterations <= most
+
+
+def test_over_relaxation_does_not_cycle():
+    samples = planted(300, 150, 150) + noise(150, 1, 1)
+    samples[:, :20] = samples[:, 20:40] + 0.1 * noise(150, 20, 2)
+    C, rho = cor(samples), jdspg.Signed(np.inf, 0.0)
+    solution = swept(C, rho)
+    assert_certified(solution, C, rho)
+    assert solution.iterations <= 300
 
 
 def test_the_loop_goes_on_from_slow_sweeps_and_counts_them():

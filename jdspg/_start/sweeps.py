@@ -19,7 +19,7 @@ from .._runtime import relay, xp
 from .._settings import Settings
 from .._solution import Progress, Solution, Status, first_of
 
-# Sweeps that need more than this, and more than there are variables, are crawling.
+# Sweeps that need more than this, and more than a few for each variable, are crawling.
 MAX_SWEEPS = 200
 # Sweeps go on, even if the loop looks faster, while each takes no more multiply-adds than this. The
 # forecast leaves out the loop's fixed costs, and how slow it is on ill-conditioned problems.
@@ -72,7 +72,8 @@ def cover(data: Data, settings: Settings) -> bool:
 
 
 def _most_sweeps(data: Data) -> int:
-    return max(MAX_SWEEPS, data.n)
+    # The cap leaves the loop its part of the default `max_iter`.
+    return max(MAX_SWEEPS, data.n + min(3 * data.n, 3000))
 
 
 def operands(data: Data, settings: Settings) -> Operands:

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 namespace jdspg::sweeps {
 
@@ -27,22 +28,38 @@ class Pace {
     // A mean over the last few sweeps.
     rate_ =
         sweeps_ < 2 ? (sweeps_ ? ratio : 0.05) : std::pow(rate_, 0.7) * std::pow(ratio + 1e-6, 0.3);
-    if (++sweeps_ == 1 && bold) relaxation_ = first_relaxation;
+    if (movement < least_) {
+      least_ = movement;
+      idle_ = 0;
+    } else if (++idle_ == patience) {
+      ceiling_ = 1 + retreat * (relaxation_ - 1);
+      relax(ceiling_);
+    }
+    if (++sweeps_ == 1 && bold) relax(first_relaxation);
     if (sweeps_ % period || !(rate_ > 0.4 && rate_ < 1)) return;
     // For a linear system, errors that shrink by the factor r a sweep under the relaxation w would
     // shrink fastest under 2 / (1 + sqrt(1 - m)), where m = (r + w - 1)^2 / (r w^2) (Young 1950).
     const double r = std::sqrt(rate_), w = relaxation_, m = (r + w - 1) * (r + w - 1) / (r * w * w);
-    if (r > w - 1) relaxation_ = std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, max_relaxation});
+    if (r > w - 1) relax(std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, ceiling_}));
   }
 
  private:
+  // Movements under different relaxations cannot be compared.
+  void relax(double relaxation) {
+    if (std::exchange(relaxation_, relaxation) != relaxation) least_ = HUGE_VAL;
+  }
+
   // Over-relaxation starts with the second sweep, and saves up to a third of them. If they are
   // slow, it is raised at this period.
   static constexpr double first_relaxation = 1.3, max_relaxation = 1.85;
   static constexpr int period = 6;
+  // Once clipped to the box, an over-relaxed move can lose ground, and the sweeps may then cycle.
+  // After so many with no new least movement, only this share of the excess over 1 is kept.
+  static constexpr int patience = 12;
+  static constexpr double retreat = 0.7;
 
-  int sweeps_ = 0;
-  double rate_ = 0, relaxation_ = 1;
+  int sweeps_ = 0, idle_ = 0;
+  double rate_ = 0, relaxation_ = 1, ceiling_ = max_relaxation, least_ = HUGE_VAL;
 };
 
 }  // namespace jdspg::sweeps

@@ -2,6 +2,7 @@
 // faster. Python judges the result.
 #pragma once
 
+#include <atomic>
 #include <cmath>
 
 #include "transfer.h"
@@ -18,7 +19,8 @@ constexpr double slow_iterations = 150, grown_handicap = 20;
 constexpr int max_fruitless = 6;
 // A feasible point that takes more sweeps than this to find probably does not exist.
 constexpr int max_searching_sweeps = 64;
-// A rate is not judged before this many sweeps.
+// A rate is not judged before this many sweeps, nor before they have cost as much as that slow
+// solve: each rise in the relaxation makes it look bad for a while.
 constexpr int settling_sweeps = 8;
 
 // A `Model` moves its kind of component between the call's buffers and a `Course`; see `Single` in
@@ -115,7 +117,9 @@ class Run {
                  negligible_work_);
     for_each_component([&](Component& component) {
       const double share = aim_ * component.size() / swept_variables_;
-      if (!(component.expected_gap() < share / 4)) component.advance(share, max_work);
+      if (component.expected_gap() < share / 4) return;
+      component.advance(share, max_work);
+      spent_ += static_cast<std::int64_t>(component.effort().work);
     });
     for (const Component& component : components_) {
       usable_ &= component.effort().end != Effort::End::indefinite;
@@ -135,6 +139,7 @@ class Run {
   bool is_too_slow() const {
     if (sweeps_ >= max_sweeps_ || fruitless_ >= max_fruitless) return true;
     if (sweeps_ < settling_sweeps) return false;
+    const bool on_trial = spent_ < slow_iterations * iteration_work_;
     double work = 0;
     for (const Component& component : components_) {
       const double excess = component.expected_gap() / aim_;
@@ -147,6 +152,7 @@ class Run {
       }
       // Rounding ends all progress at about this movement.
       if (!(component.effort().movement > 1e-28 * component.size())) return true;
+      if (on_trial) continue;
       const double needed = component.pace().needed(excess);
       if (sweeps_ >= max_sweeps_ / 4 && sweeps_ + needed > 2 * max_sweeps_) return true;
       work += std::min<double>(needed, max_sweeps_) * component.effort().work /
@@ -196,7 +202,8 @@ class Run {
   std::vector<Component> components_;
   Measures alone_;
   double swept_variables_ = 0, entries_ = 0, iteration_work_ = 0;
-  bool usable_ = false;  // whether the components' dual point is worth handing on
+  std::atomic<std::int64_t> spent_ = 0;  // a whole number, so the threads' order cannot matter
+  bool usable_ = false;                  // whether the components' dual point is worth handing on
 };
 
 // Runs each item of a batch.

@@ -21,8 +21,9 @@ struct Plan {
 
   // Judges a sweep by its pace so far, with some grace as columns differ.
   Effort::End judge(double work, Index columns, Index n) const {
-    return work * n <= max_work * (columns + 16) ? Effort::End::complete
-                                                 : Effort::End::too_much_work;
+    return work * n <= max_work * (columns + std::max<Index>(16, n / 8))
+               ? Effort::End::complete
+               : Effort::End::too_much_work;
   }
 };
 
