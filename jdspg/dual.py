@@ -24,7 +24,7 @@ from ._arrays import float_dtype, shaped_array
 from ._constraints import checks
 from ._constraints.public import Constraints
 from ._entry.arguments import square_matrix
-from ._linalg import dense
+from ._linalg import dense, krylov
 from ._linalg.plain import Plain
 from ._problem import dual
 from ._problem.data import Data
@@ -74,7 +74,7 @@ def barzilai_borwein(
     """Step 4 of Algorithm 2.1, from the changes in (y, W) and in the gradient: two like pytrees."""
 
     def inner(u: Any, v: Any) -> Array:
-        return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, u, v))))
+        return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(krylov.inner, u, v))))
 
     return dual.barzilai_borwein(
         inner(step, step), inner(step, gradient_change), alpha_min, alpha_max

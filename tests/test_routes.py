@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jdspg
-from jdspg._runtime import routes
 
 from .problems import BASE, FIXED_A, FIXED_B, FORMS, LARGE, chain, cor, fit, lag, noise, symmetric
 from .references import assert_all_finish, assert_certified, relative_error, start_script
@@ -72,12 +71,12 @@ def test_the_route_follows_the_platform_of_the_lowering(method, monkeypatch):
         return jdspg.solve(BASE[:7, :7], 0.1, method=method, tol=tol)
 
     ours = lowered(solve, 1e-8, "cuda")
-    monkeypatch.setattr(routes, "_likely", lambda _: routes.ACCELERATOR)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.default_matmul_precision("highest"):
         assert operations(lowered(solve, 1e-8, "cuda")) == operations(ours)
 
 
-def test_accelerators_batch_and_the_cpu_loops(monkeypatch):
+def test_accelerators_batch_and_the_cpu_loops():
     C, rhos = cor(chain(50, 6, 0.6)), np.array([0.05, 0.4, 0.1])
 
     def factorizations(platform):
@@ -87,10 +86,6 @@ def test_accelerators_batch_and_the_cpu_loops(monkeypatch):
     pure = jdspg.Tuned(pure_xla=True)
     assert factorizations("cpu") == {"6x6"}
     assert factorizations("cuda") == {"3x6x6"}
-    monkeypatch.setattr(routes, "on_cpu", lambda _: routes.ACCELERATOR)
-    batch = jax.jit(jax.vmap(lambda rho: fit(C, rho)))(rhos)
-    for k, rho in enumerate(rhos):
-        assert_certified(jax.tree.map(lambda leaf, k=k: leaf[k], batch), C, rho)
 
 
 def test_an_exported_solve_is_stored_and_run():

@@ -71,12 +71,13 @@ def conclude(parts: Parts, n: int, X: Any = None, residual: Any = None) -> Certi
     bound = xp.where(r < 0.1, upper, xp.minimum(loose, upper)) + abs(parts.slack) + abs(parts.drift)
     irreproducible = FLOAT64_EPS * parts.sensitivity
     bound = xp.maximum(bound, xp.where(irreproducible > REPRODUCIBLE_GAP * n, irreproducible, 0))
-    least = xp.maximum(bound / n, parts.violation)
+    violation = parts.violation + xp.zeros_like(bound)
+    least = xp.maximum(bound / n, violation)
     gap, shortfall = (
         divergence + parts.slack + parts.drift,
         xp.where(xp.isnan(least), np.inf, least),
     )
-    return Certificate(X, parts.objective, gap, bound, residual, parts.violation, shortfall)
+    return Certificate(X, parts.objective, gap, bound, residual, violation, shortfall)
 
 
 def blank(problem: Problem) -> Certificate:

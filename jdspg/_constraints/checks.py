@@ -76,7 +76,9 @@ def compacted(constraints: Constraints | None) -> Constraints | None:
 
 
 def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:
-    traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
+    # By default a GPU rounds the factors of a float32 product to three digits.
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
     shapes = [aval.shape for aval in traced.out_avals]
     if len(shapes) != 1 or np.prod(shapes[0]) != m:
         raise ValueError(f"constraints: fn must return one array of b's {m} values: {shapes}")

@@ -16,7 +16,7 @@ from .._problem import widening
 from .._problem.hessian import Hessian
 from .._problem.rows import Rows
 from .._problem.scaled import Point
-from .._runtime import relay
+from .._runtime import relay, xp
 from .._runtime.routes import Route, routed
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
@@ -126,7 +126,7 @@ def solve_on_subspace(
         return lambda V, *_: restrict(function(restrict(V)))
 
     def invert(_: Any, r: Array) -> Array:
-        system = krylov.System(restricted(product), restricted(precondition), jnp.vdot)
+        system = krylov.System(restricted(product), restricted(precondition), krylov.inner)
         r, start = restrict(r), (jnp.int32(0), r.dtype, jnp.bool(False))
         V, residual, steps = _converge(system, r, jnp.max(abs(r)), r.shape[-1], limits, *start)
         if (callback := limits.options.callback) is not None:
@@ -183,7 +183,7 @@ def _preconditioner(hessian: Hessian, stiff: Array | None) -> Callable[[Point], 
     return (
         one_sided
         if stiff is None
-        else lambda r: lax.cond(stiff, functools.partial(two_sided, hessian.Z), one_sided, r)
+        else lambda r: xp.cond(stiff, functools.partial(two_sided, hessian.Z), one_sided, r)
     )
 
 
@@ -216,7 +216,7 @@ def _restarted_cg(
         rough = system._replace(product=lambda u: system.product(u, old.coarse))
         end = krylov.solve(rough, old.residual, unfinished)
         moved, u = end.steps > 0, krylov.add(old.solution, 1.0, end.solution)
-        r = lax.cond(
+        r = xp.cond(
             moved, lambda: krylov.add(right, -1.0, system.product(u)), lambda: old.residual
         )
         size = jnp.where(old.coarse & moved, jnp.inf, end.first_size)
@@ -225,6 +225,6 @@ def _restarted_cg(
 
     zeros, zero = jax.tree.map(jnp.zeros_like, right), jnp.zeros_like(aim)
     first = _Pass(zeros, right, zero + jnp.inf, zero, jnp.int32(0), coarse, jnp.bool(True))
-    last = lax.while_loop(lambda this: this.unfinished, one_pass, first)
+    last = xp.while_loop(lambda this: this.unfinished, one_pass, first)
     residual = jnp.where(last.first_size == 0, 0, jnp.sqrt(abs(last.size / last.first_size)))
     return last.solution, residual, last.steps

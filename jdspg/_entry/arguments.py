@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _blocks
-from .._arrays import cast, float_dtype, is_staged, is_traced, real_array, shaped_array
+from .._arrays import cast, float_dtype, is_traced, real_array, shaped_array
 from .._constraints import checks
 from .._options import DSPG, Derivative, Tuned
 from .._problem.couplings import Coupling
@@ -64,8 +64,10 @@ def convert(
     solving = count * memory.loop_bytes(n, dtype, constraints)
     solving += (trace_penalty is not None) * memory.LATENT_MATRICES * matrix
     plain = constraints is None and ordinary and not isinstance(method, DSPG)
-    may_split = eager and plain and not is_staged()
-    memory.check(n, dtype, memory.WHOLE_MATRICES * matrix if may_split else solving, points, refuse)
+    on_host = eager and host.is_home(C)
+    may_split = on_host and plain
+    least = memory.WHOLE_MATRICES * matrix if may_split else solving
+    memory.check(n, dtype, least, points, refuse, on_device=not on_host)
 
     def scalar(name: str, value: Any, dtype: Any = dtype) -> Any:
         return cast(shaped_array(name, value, ()), dtype)

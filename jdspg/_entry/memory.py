@@ -26,9 +26,10 @@ class TooLarge(MemoryError, ValueError):
     """Caught by whoever guards against bad arguments, and by whoever guards against memory."""
 
 
-def capacity() -> float:
-    """The bytes that the default device can hold."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or allowance.memory()
+def capacity(on_device: bool = False) -> float:
+    """The bytes that the host can hold, or else the first device."""
+    stats = jax.local_devices()[0].memory_stats() if on_device else None
+    return (stats or {}).get("bytes_limit") or allowance.memory()
 
 
 def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
@@ -48,15 +49,22 @@ def block_bytes(data: Data, sizes: list[int]) -> int:
     return whole + max(swept, loop_bytes(max(sizes), dtype, None))
 
 
-def fits(needed: float) -> bool:
-    return needed <= NEGLIGIBLE_BYTES or needed <= capacity()
+def fits(needed: float, on_device: bool = False) -> bool:
+    return needed <= NEGLIGIBLE_BYTES or needed <= capacity(on_device)
 
 
 def path_bytes(n: int, dtype: np.dtype, points: int) -> int:
     return MATRICES_PER_POINT * points * n * n * dtype.itemsize
 
 
-def check(n: int, dtype: np.dtype, solving: float, points: int = 0, refuse: bool = True) -> None:
+def check(
+    n: int,
+    dtype: np.dtype,
+    solving: float,
+    points: int = 0,
+    refuse: bool = True,
+    on_device: bool = False,
+) -> None:
     """Raise unless there are the bytes for `solving`, and for a path of so many `points`.
 
     Traced code may be meant for another machine: `refuse=False`.
@@ -67,9 +75,9 @@ def check(n: int, dtype: np.dtype, solving: float, points: int = 0, refuse: bool
         + (f" for a path of {points} points" if points else "")
     )
     sparse = "jdspg.solve_sparse(samples, rho), which forms no n x n matrix"
-    if refuse and not fits(needed):
+    if refuse and not fits(needed, on_device):
         raise TooLarge(
-            f"{estimate}, but there are {capacity() / 2**30:.1f} GiB. Use float32, "
+            f"{estimate}, but there are {capacity(on_device) / 2**30:.1f} GiB. Use float32, "
             + ("fewer points, " if points else "")
             + f"a larger rho, or {sparse}"
         )

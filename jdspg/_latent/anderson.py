@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._linalg.layout import Layout
-from .._linalg.routines import eigh
+from .._linalg.routines import eigh, matmul
 from .._native import Like
 from .._runtime import xp
 from .._runtime.xp import Array
@@ -62,5 +62,5 @@ def extrapolated(layout: Layout, history: History, residual: Array, image: Array
     unit = xp.where(xp.outer(usable, usable), curvature * xp.outer(d, d), 0)
     right = xp.where(usable, d * products[:, 0], 0)
     values, vectors = eigh(unit)
-    weights = d * (vectors @ (abs(values) / (values**2 + RIDGE**2) * (right @ vectors)))
-    return image + xp.einsum("k,kp->p", weights, images)
+    weights = d * matmul(vectors, abs(values) / (values**2 + RIDGE**2) * matmul(right, vectors))
+    return image + matmul(weights, images)

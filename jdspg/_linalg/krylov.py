@@ -31,6 +31,11 @@ class State(NamedTuple):
     steps: Array
 
 
+def inner(a: Array, b: Array) -> Array:
+    """Unlike `vdot`, it keeps all its digits on a GPU."""
+    return xp.sum(a * b)
+
+
 def add(a: Any, factor: Array, b: Any) -> Any:
     return jax.tree.map(lambda u, v: u + factor * v, a, b)
 

@@ -66,7 +66,7 @@ def along(vector: Array, stack: Array) -> Array:
 
 
 def places(stack: Array) -> Array:
-    return along(np.arange(len(stack), dtype=np.int32), stack)
+    return along(xp.of(stack).arange(len(stack), dtype=np.int32), stack)
 
 
 def norm(X: Array) -> Array:

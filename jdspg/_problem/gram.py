@@ -153,7 +153,7 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
         return lambda right, _: gram(right)
     ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
     system = krylov.System(
-        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, xp.vdot
+        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, krylov.inner
     )
 
     def refine(right: Array, tol: Array) -> Array:

@@ -24,7 +24,7 @@ MAX_WIDENED = 4000
 def applies(route: Route, n: int, dtype: np.dtype, constraints: Constraints | None) -> bool:
     form = None if constraints is None else constraints._form
     traceable = not isinstance(form, Traced) or form.wide is not None
-    return route.cpu and dtype == np.float32 and n <= MAX_WIDENED and traceable
+    return route.float64 and dtype == np.float32 and n <= MAX_WIDENED and traceable
 
 
 def widen(tree: Any) -> Any:

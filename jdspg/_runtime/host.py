@@ -23,13 +23,18 @@ def _committed(trees: Any) -> set[Any]:
 
 
 def is_home(*trees: Any) -> bool:
-    """Whether JAX would run an operation on these at once, and on one CPU device."""
+    """Whether to work on these at once, and on the CPU.
+
+    That is where JAX would, on one CPU device. But beside an accelerator the work also stays on the
+    host if the first array is there and no device was named: compiling takes longer than most work.
+    """
     if is_staged() or is_traced(trees) or not jax.sharding.get_abstract_mesh().empty:
         return False
     if any(not jax.typeof(array).sharding.mesh.empty for array in _arrays(trees)):
         return False
     forks.note_start()
-    devices = _committed(trees) or {jax.config.jax_default_device or jax.default_backend()}  # type: ignore[attr-defined]
+    usual = jax.default_backend() if isinstance(jax.tree.leaves(trees)[0], jax.Array) else "cpu"
+    devices = _committed(trees) or {jax.config.jax_default_device or usual}  # type: ignore[attr-defined]
     return [getattr(device, "platform", device) for device in devices] == ["cpu"]
 
 

@@ -3,7 +3,7 @@
 A call that is compiled and run at once gives its program a number, and the program asks at each
 iteration whether that number has been interrupted. XLA runs some programs, such as those with
 callbacks, without returning to Python, so the call is made from another thread while the main one
-listens for signals.
+listens for signals. A program on an accelerator never asks, as it would have to wait for the host.
 """
 
 import contextlib
@@ -42,9 +42,8 @@ _interrupted: set[int] = set()
 def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
     """Wait for `run(number)`. The number is None if its `arguments` are being transformed."""
     # Without the kernels the question is a Python callback, which no persistent cache can hold.
-    by_kernel = jax.default_backend() == "cpu" and _native.is_loaded()
     cached = jax.config.jax_compilation_cache_dir is not None  # type: ignore[attr-defined]
-    if is_staged() or is_traced(arguments) or (cached and not by_kernel):
+    if is_staged() or is_traced(arguments) or (cached and not _native.is_loaded()):
         return run(None)
     number = np.int32(next(_numbers) % (2**31 - 1) + 1)
     contexts = [setting(setting.value) for setting in _LOCAL_SETTINGS]
@@ -75,7 +74,9 @@ def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
 
 @routed
 def _ask(route: Route, number: Array, anchor: Any) -> Array:
-    if route.cpu and _native.is_loaded():
+    if not route.cpu:
+        return jax.numpy.bool(False)
+    if _native.is_loaded():
         return _native.call("interrupted", [_ANSWER], number, anchor)[0]
 
     def look_up(number: Any, _: Any) -> np.bool:

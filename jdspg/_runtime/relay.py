@@ -16,7 +16,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from .._arrays import is_staged
-from . import xp
+from . import lockstep, xp
 
 
 class _Holder:
@@ -69,7 +69,7 @@ def send(callback: Callable, report: Any) -> None:
         callback(report)
         return
     carried = callback if isinstance(callback, Partial) else Partial(callback)
-    leaves, tree = jax.tree.flatten((carried, report))
+    leaves, tree = jax.tree.flatten((carried, report, lockstep.active()))
     arrays = [jnp.asarray(leaf) for leaf in leaves]
     wide = [array.dtype if array.dtype.itemsize == 8 else None for array in arrays]
 
@@ -78,8 +78,9 @@ def send(callback: Callable, report: Any) -> None:
             np.asarray(part)[()] if dtype is None else np.array(part).view(dtype)[..., 0][()]
             for part, dtype in zip(words, wide, strict=True)
         ]
-        function, report = jax.tree.unflatten(tree, values)
-        function(report)
+        function, report, active = jax.tree.unflatten(tree, values)
+        if active is None or active:
+            function(report)
 
     words = (
         array if dtype is None else lax.bitcast_convert_type(array, jnp.uint32)

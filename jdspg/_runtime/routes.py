@@ -17,7 +17,9 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from .. import _native
-from . import placement, xp
+from . import lockstep, placement, xp
+
+GPUS = "cuda", "rocm"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +27,15 @@ class Route:
     cpu: bool
     native: bool
     traced: bool = True
+    float64: bool = True  # whether the device has it
+    batched: bool = False  # whether `vmap` runs it for several items together
 
     def one_at_a_time(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """On the CPU, make `vmap` of `function` a compiled loop over the batch.
 
-        A batched `while_loop` makes every item wait for the slowest and runs both sides of each
-        `cond`, and jaxlib can deadlock when two batched LAPACK calls share its thread pool.
-        Accelerators keep true batching. `function` must not close over traced values.
+        In a true batch every item waits for the slowest, and jaxlib can deadlock when two batched
+        LAPACK calls share its thread pool. Accelerators keep it; see `lockstep.py`. `function` must
+        not close over traced values.
         """
         return (
             jax.custom_batching.sequential_vmap(function) if self.cpu and self.traced else function
@@ -70,11 +74,10 @@ class Route:
         return each
 
 
-ACCELERATOR = Route(cpu=False, native=False)
-
-
-def on_cpu(pure_xla: bool) -> Route:
-    return Route(cpu=True, native=not pure_xla and _native.available())
+def on_platform(platform: str | None, pure_xla: bool) -> Route:
+    if platform == "cpu":
+        return Route(cpu=True, native=not pure_xla and _native.available())
+    return Route(cpu=False, native=False, float64=platform in ("gpu", *GPUS))
 
 
 def at_once() -> Route:
@@ -87,12 +90,17 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
     Every route must give the same shapes, and have the same callbacks. It may use 64-bit types
     within, whatever JAX's setting.
     """
-    cached = jax.jit(function, static_argnums=0)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @functools.wraps(function)
+    def cached(route: Route, active: Any, *args: Any) -> Any:
+        with lockstep.only((True if active is None else active) if route.batched else None):
+            return function(route, *args)
 
     def wrapped(*args: Any, pure_xla: bool = False) -> Any:
         if not xp.is_jax(args):
             return function(at_once(), *args)
-        leaves, tree = jax.tree.flatten(placement.replicated(args))
+        leaves, tree = jax.tree.flatten(placement.replicated((lockstep.active(), *args)))
         with jax.enable_x64(True):
             return _bind(
                 lambda route, *flat: cached(route, *jax.tree.unflatten(tree, flat)),
@@ -101,10 +109,6 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
             )
 
     return wrapped
-
-
-def _likely(pure_xla: bool) -> Route:
-    return on_cpu(pure_xla) if jax.default_backend() == "cpu" else ACCELERATOR
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,7 +135,7 @@ class _Program:
 
 
 def _bind(function: Callable[..., Any], operands: Any, pure_xla: bool, batch: tuple = ()) -> Any:
-    likely = _likely(pure_xla)
+    likely = on_platform(jax.default_backend(), pure_xla)
     jaxpr, shapes, types = placement.trace(functools.partial(function, likely), operands, batch)
     program = _Program(function, likely, jaxpr, types, pure_xla, batch)
     return jax.tree.unflatten(jax.tree.structure(shapes), _routed.bind(*operands, program=program))
@@ -139,6 +143,7 @@ def _bind(function: Callable[..., Any], operands: Any, pure_xla: bool, batch: tu
 
 def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:
     def batched(route: Route, *operands: Any) -> list[Any]:
+        route = dataclasses.replace(route, batched=not route.cpu)
         function = functools.partial(program.function, route)
         return jax.tree.leaves(jax.vmap(function, tuple(axes))(*operands))
 
@@ -149,10 +154,10 @@ def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:
     return results, [0] * len(results)
 
 
-def _lower(cpu: bool, context: Any, *operands: Any, program: _Program) -> Any:
+def _lower(platform: str | None, context: Any, *operands: Any, program: _Program) -> Any:
     # An exported program must run where these kernels, or this version of them, are absent.
     portable = program.pure_xla or context.module_context.lowering_parameters.for_export
-    route = on_cpu(portable) if cpu else ACCELERATOR
+    route = on_platform(platform, portable)
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
 
@@ -162,5 +167,5 @@ _routed.multiple_results = True
 _routed.def_impl(lambda *operands, program: program.run(program.likely, *operands))
 _routed.def_effectful_abstract_eval(lambda *_, program: (program.types, program.jaxpr.effects))
 batching.primitive_batchers[_routed] = _batch
-mlir.register_lowering(_routed, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_routed, functools.partial(_lower, False))
+for _platform in ("cpu", *GPUS, None):
+    mlir.register_lowering(_routed, functools.partial(_lower, _platform), platform=_platform)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import exits
+from . import exits, lockstep
 
 # NumPy's or JAX's, or a scalar of either. Their stubs have no type in common.
 Array: TypeAlias = Any
@@ -52,6 +52,10 @@ def __getattr__(name: str) -> Any:
     return globals().setdefault(name, _either(getattr(jnp, name), getattr(np, name)))
 
 
+def _control() -> Any:
+    return lax if lockstep.active() is None else lockstep
+
+
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
@@ -62,7 +66,7 @@ def while_loop(
                 return state
             exits.checkpoint()
             state = step(state)
-    return lax.while_loop(unfinished, step, state)
+    return _control().while_loop(unfinished, step, state)
 
 
 def fori_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
@@ -91,7 +95,7 @@ def vmap(function: Callable[[Any], Any], stack: Any) -> Any:
 
 def cond(condition: Any, if_true: Callable[..., State], otherwise: Callable, *args: Any) -> State:
     if is_jax(condition):
-        return lax.cond(condition, if_true, otherwise, *args)
+        return _control().cond(condition, if_true, otherwise, *args)
     return (if_true if condition else otherwise)(*args)
 
 

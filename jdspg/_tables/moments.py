@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._arrays import is_traced
+from .._linalg.routines import matmul
 from .._runtime import xp
 from .table import Table
 
@@ -18,7 +19,7 @@ def complete(samples: Table, centre: bool) -> tuple[Any, Any]:
     if centre:
         data = data - data[:1]
         data = data - data.mean(axis=0, keepdims=True)
-    C = data.T @ data / len(data)
+    C = matmul(data.T, data) / len(data)
     return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
 
 
@@ -26,12 +27,12 @@ def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
     given = samples.values
     present, share = ~xp.isnan(given), float(centre)
     seen = present.astype(given.dtype)
-    counts = seen.T @ seen
+    counts = matmul(seen.T, seen)
     samples.refuse(counts < 2, "must have at least two complete rows")
     data = xp.where(present, given - xp.nanmax(given, axis=0)[None] * share, 0)
     data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
-    means, squares = data.T @ seen / counts * share, (data**2).T @ seen / counts
-    C, variances = data.T @ data / counts - means * means.T, squares - means**2
+    means, squares = matmul(data.T, seen) / counts * share, matmul(data.T**2, seen) / counts
+    C, variances = matmul(data.T, data) / counts - means * means.T, squares - means**2
     # On the shared rows a variable may lie far from its mean, or be constant.
     doubtful = variances < CANCELLED * squares
     if is_traced(doubtful):

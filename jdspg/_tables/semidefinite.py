@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from .._linalg.routines import matmul
 from .._runtime import xp
 from . import labels
 
@@ -22,7 +23,7 @@ def project(C: Any) -> Any:
     """Set the negative eigenvalues of the correlations to zero, then restore the variances."""
     R, root = _unit(C)
     values, vectors = xp.of(C).linalg.eigh(R)
-    R = _unit((vectors * xp.maximum(values, 0)[None, :]) @ vectors.T)[0]
+    R = _unit(matmul(vectors * xp.maximum(values, 0)[None, :], vectors.T))[0]
     varies = xp.diagonal(C) > 0
     result = xp.where(xp.outer(varies, varies), (R + R.T) / 2 * xp.outer(root, root), 0)
     return xp.where(xp.of(C).eye(len(C), dtype=bool), xp.maximum(C, 0), result)
