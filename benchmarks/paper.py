@@ -93,7 +93,7 @@ def run_row(row: Row, shrink: int) -> dict:
     case = problems.synthetic(row.model, row.n // shrink, rho, row.table in (2, 4), row.density)
     result = {"default": run(case)}
     if row.n <= 2000 and row.model not in ("ar1", "circle"):
-        result["DSPG"] = run(case, jdspg.DSPG())
+        result["DSPG"] = run(case, jdspg.DSPG(epsilon=1e-5))
     return result
 
 
@@ -105,10 +105,13 @@ def report(results: dict) -> None:
     def summary(result: dict | None) -> str:
         if result is None:
             return "not run"
-        status = "" if result["status"] == "CONVERGED" else f" {result['status']}"
+        # The paper's rule ends in `STALLED` if the gap is then above the default `tol`.
+        status = "" if result["status"] in ("CONVERGED", "STALLED") else f" {result['status']}"
         return f"{result['iterations']}, {result['gap']:.0e}, {result['seconds']:.1f} s{status}"
 
-    timing.header(["table: model, n", "objective", "paper's", "default", "`DSPG()`", "paper's"])
+    timing.header(
+        ["table: model, n", "objective", "paper's", "default", "`DSPG(epsilon=1e-5)`", "paper's"]
+    )
     for row in ROWS:
         ours = results[label(row)]
         objectives = f"{ours['default']['objective']:.3f}", f"{row.objective:.3f}"

@@ -1,11 +1,14 @@
-"""Check the status of many random problems: by its certificate, or else by CVXPY."""
+"""Check the status of many random problems: by its certificate, or else by CVXPY.
+
+With --derivatives, check the derivatives of those that are solved against finite differences.
+"""
 
 import argparse
 import collections
 import functools
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
@@ -14,7 +17,7 @@ from sklearn.covariance import graphical_lasso
 
 import jdspg
 
-from . import judge, random_models, stiff, timing
+from . import judge, random_models, slopes, stiff, timing
 from .random_problems import Problem, draw, draw_from_family, draw_held, draw_singular
 
 # CVXPY resolves an eigenvalue margin to about this. Below it, a problem counts as having none.
@@ -87,6 +90,7 @@ class Result(NamedTuple):
     proved: bool
     solution: jdspg.Solution
     label: str
+    problem: Any
 
 
 def general(seed: int, dtype: type, peer: collections.Counter, solver: Callable) -> Result:
@@ -98,15 +102,16 @@ def general(seed: int, dtype: type, peer: collections.Counter, solver: Callable)
     if plain and proved and dtype is np.float64:
         peer[scikit_learn(problem, solution)] += 1
     kind = "solvable" if proved else truth(*exact.in_natural_units(), MARGIN[dtype])
-    return Result(kind, proved, solution, problem.label)
+    return Result(kind, proved, solution, problem.label, problem._replace(A=exact.A, b=exact.b))
 
 
 def judged(problem: stiff.Problem, dtype: type, truth: str, label: str) -> Result:
-    problem = problem.rounded(dtype)
+    rows, problem = problem.rows, problem.rounded(dtype)
     solution = problem.solve()
     proved = bool(solution.converged) and problem.gap(solution) <= TOL[dtype]
     proved = proved and problem.violation(solution.precision) <= 5 * TOL[dtype]
-    return Result("solvable" if proved and truth == "unbounded" else truth, proved, solution, label)
+    truth = "solvable" if proved and truth == "unbounded" else truth
+    return Result(truth, proved, solution, label, problem._replace(rows=rows))
 
 
 def check(seed: int, dtype: type, peer: collections.Counter) -> tuple[str, Result]:
@@ -132,7 +137,34 @@ def check_model(name: str, seed: int, dtype: type, _: collections.Counter) -> tu
     solution = problem.solve()
     proved = bool(solution.converged) and abs(problem.gap(solution)) <= TOL[dtype]
     solvable = proved or random_models.margin(problem, size) > MARGIN[dtype]
-    return name, Result("solvable" if solvable else "unbounded", proved, solution, label)
+    return name, Result("solvable" if solvable else "unbounded", proved, solution, label, problem)
+
+
+def derivatives(jobs: Iterable[tuple[Callable, int]]) -> None:
+    """Half of the problems are in float32, which runs as JAX's default has it: without x64."""
+    table: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
+    worst: dict[tuple, float] = collections.defaultdict(float)
+    for count, (checker, seed) in enumerate(jobs):
+        dtype = np.float64 if seed % 2 else np.float32
+        family, result = checker(seed, dtype, collections.Counter())
+        if not result.proved:
+            continue
+        solver = getattr(jdspg, f"solve_{family}", jdspg.solve)
+        verdict, error, moved = slopes.verdict(result.problem, solver, dtype, seed)
+        key = family.removesuffix(", under `jit`"), dtype.__name__
+        table[key][verdict] += 1
+        worst[key] = np.fmax(worst[key], error)
+        if verdict != "right":
+            print(
+                f"seed {seed} ({result.label}): {key}, in {moved}, {verdict} {error:.1e}",
+                flush=True,
+            )
+        # Most problems have shapes of their own, and their programs would fill the memory.
+        if count % 100 == 99:
+            jax.clear_caches()
+    timing.header(["family", "dtype", *slopes.VERDICTS, "largest error"])
+    for key, counts in sorted(table.items()):
+        timing.row(*key, *(counts[verdict] for verdict in slopes.VERDICTS), f"{worst[key]:.0e}")
 
 
 def main() -> None:
@@ -147,6 +179,7 @@ def main() -> None:
         choices=everything,
         help="the other two get a quarter of the count each",
     )
+    parser.add_argument("--derivatives", action="store_true", help="check those, not the statuses")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -158,6 +191,8 @@ def main() -> None:
         for name in options.models
         for k in range(options.count if name == "single" else options.count // 4)
     )
+    if options.derivatives:
+        return derivatives(jobs)
     for checker, seed in jobs:
         dtype = np.float64 if seed % FLOAT32_PERIOD else np.float32
         family, result = checker(seed, dtype, peer)

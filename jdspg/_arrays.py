@@ -47,8 +47,10 @@ def real_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value.dtype == object:
             value = value.astype(float)
-        elif isinstance(value, np.ndarray) and not value.dtype.isnative:
-            value = value.astype(value.dtype.newbyteorder("="))
+        elif isinstance(value, np.ndarray) and value.dtype.byteorder in "<>":
+            # Readers of files state the order of the bytes even where it is the machine's own.
+            native = value.dtype.newbyteorder("=")
+            value = value.view(native) if value.dtype.isnative else value.astype(native)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if jnp.issubdtype(value.dtype, jnp.complexfloating):

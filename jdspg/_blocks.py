@@ -76,7 +76,8 @@ def restricted(data: Data, settings: Settings, variables: np.ndarray) -> tuple[D
     def part(matrix: Any) -> Any:
         return matrix[np.ix_(variables, variables)] if np.ndim(matrix) else matrix
 
-    data = data._replace(C=part(data.C), penalty=data.penalty.map(part), zeros=part(data.zeros))
+    data = data._replace(C=part(data.C), exact=part(data.exact))
+    data = data._replace(penalty=data.penalty.map(part), zeros=part(data.zeros))
     if (init := settings.init) is not None:
         init = init._replace(W=part(init.W), precision=part(init.precision))
     return data, settings._replace(init=init)

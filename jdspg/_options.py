@@ -31,11 +31,13 @@ class Tuned:
 class DSPG:
     """Algorithm 2.1 as published, with the paper's parameters as defaults.
 
-    It starts from (0, O) where that is feasible, and stops by Step 1, which depends on the units of
-    C and bounds no error: read `gap`. If `solve` is given a `tol`, it stops on the gap instead.
+    It starts from (0, O) where that is feasible. Like the default method, it goes on until the gap
+    is within the `tol` of `solve`.
 
     Attributes:
-        epsilon: Step 1 stops when no entry of the unit projected gradient step exceeds this.
+        epsilon: A number stops it by Step 1 alone, as in the paper, which has 1e-5: when no entry
+            of the unit projected gradient step exceeds it. That rule depends on the units of C and
+            bounds no error, so the status is `STALLED` unless the gap is within `tol` by then.
         gamma: The sufficient increase in Step 3b.
         tau: The share of the distance to the boundary of the cone that a step may cover.
         sigma_1, sigma_2: A rejected step shrinks by a factor between these, by interpolation.
@@ -44,7 +46,7 @@ class DSPG:
         pure_xla: As in `Tuned`.
     """
 
-    epsilon: float = 1e-5
+    epsilon: float | None = None
     gamma: float = 1e-4
     tau: float = 0.5
     sigma_1: float = 0.1
@@ -57,24 +59,26 @@ class DSPG:
 
 
 class DerivativeReport(NamedTuple):
-    """How one linear solve ended. Unless `converged`, the derivative is NaN."""
+    """How one linear solve ended. Unless `converged`, the derivative is NaN, or skipped."""
 
     converged: Array
     iterations: Array
     residual: Array
-    """Relative to the right-hand side, in the preconditioner's norm."""
+    """Relative to the right-hand side, in the preconditioner's norm; NaN if the solve failed."""
     tol: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Derivative:
-    """Options for the linear solve behind each derivative.
+    """Options for derivatives, and for the linear solve behind each.
 
     Attributes:
         max_iter: The most iterations of one linear solve: sweeps, and products with its matrix.
-        tol: The relative residual to reach. None follows the `tol` of `solve`.
+        tol: The relative residual to reach. None takes one that makes the derivative right to 1%.
         callback: Called with a `DerivativeReport` after each linear solve, also under `jit`.
+        skip_failed: True gives a solve that has not converged the derivative zero, and not NaN, so
+            that one bad item cannot spoil a step of training.
 
     Example:
         >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]])
@@ -90,3 +94,4 @@ class Derivative:
     callback: Callable[[DerivativeReport], Any] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    skip_failed: bool = dataclasses.field(default=False, metadata={"static": True})

@@ -7,6 +7,13 @@ import numpy as np
 from ._options import DSPG, Derivative, Tuned
 from ._solution import Solution, graph_of
 
+DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+# At float32's `tol` the graph can lack edges of 0.004, so a solve goes on to float64's.
+DEFAULT_AIM = DEFAULT_TOL[np.dtype(np.float64)]
+# One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
+# a few. So a solve that is differentiated goes on to this, whatever its `tol`.
+DERIVATIVE_AIM = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-11}
+
 
 class WarmStart(NamedTuple):
     """What a solve takes from an earlier one. It starts cold unless that is usable and finite."""
@@ -29,7 +36,6 @@ class Settings(NamedTuple):
     max_iter: Any
     init: WarmStart | None
     derivative: Derivative
-    derivative_aim: Any  # becomes `aim` when the solve is differentiated
     callback: Any = None
     interrupt: Any = None  # see `_runtime/interrupts.py`
     valid: Any = np.True_  # False if an argument that could not be refused has a bad value

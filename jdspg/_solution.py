@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,11 @@ class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares equal to one."""
 
     CONVERGED = 0
-    """The stopping rule holds."""
+    """The gap is within `tol`, for the C that was passed, and the constraints hold."""
     MAX_ITER = 1
     """Out of iterations. `precision` is definite and `gap` is its true gap, or infinite."""
     STALLED = 2
-    """Rounding allows no more progress. `precision` and `gap` are as for `MAX_ITER`."""
+    """Rounding, or the rule of `DSPG(epsilon=...)`, has ended it. Otherwise as `MAX_ITER`."""
     UNBOUNDED = 3
     """The problem has no minimum. `precision` is NaN."""
     INFEASIBLE = 4
@@ -90,7 +91,7 @@ class Solution:
     @property
     def labels(self) -> tuple | None:
         """The variables' names, if C had any. JAX's transformations drop them."""
-        return self.__dict__.get("_labels")
+        return unless_default(self.__dict__.get("_labels"))
 
     @property
     def converged(self) -> Array:
@@ -140,6 +141,15 @@ def graph_of(solution: Solution) -> Array:
     return solution.sparse if isinstance(solution, LatentSolution) else solution.precision
 
 
+def unless_default(names: Sequence[Any] | None) -> tuple | None:
+    """None for the names that pandas and polars give to columns that have none."""
+    if names is None:
+        return None
+    counted = all(type(name) is int and name == k for k, name in enumerate(names))
+    generated = all(isinstance(name, str) and name == f"column_{k}" for k, name in enumerate(names))
+    return None if counted or generated else tuple(names)
+
+
 def with_labels(solution: Solution, labels: tuple | None) -> Solution:
     """They are no part of the pytree, so solutions with and without them share compiled code."""
     if labels is not None:
@@ -165,7 +175,7 @@ def partial_correlation(precision: Any) -> Any:
     d = 1 / xp.sqrt(xp.diagonal(X, axis1=-2, axis2=-1))
     diagonal = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=bool), X.shape)
     correlation = -X * (d[..., :, None] * d[..., None, :])
-    return xp.where(valid, xp.where(diagonal, 1, correlation), np.nan)
+    return xp.where(valid, xp.where(diagonal, 1, correlation), precision)
 
 
 _compiled_partial_correlation = jax.jit(partial_correlation)

@@ -52,7 +52,7 @@ def _share(hits: Array, among: Array, X: Array) -> Array:
 
 def _pair(truth: Any, estimate: Any) -> tuple[Array, Array]:
     P = labels.read_matrix("truth", truth)
-    estimate = labels.aligned("estimate", estimate, labels.of(P))
+    estimate = labels.aligned("estimate", estimate, labels.of(P), "truth")
     square = P.shape[:1] * 2 or (1, 1)
     P, X = shaped_array("truth", P, square), shaped_array("estimate", estimate, square)
     dtype = max(float_dtype(P), float_dtype(X))

@@ -31,7 +31,9 @@ def solving(**options):
 
 MODELS = {
     "lasso": solving(),
-    "matrix": lambda C, rho, tol=None: jdspg.solve(C[0], rho * (1 + lag(N) / N).astype(C.dtype), tol=tol),
+    "matrix": lambda C, rho, tol=None: jdspg.solve(
+        C[0], rho * (1 + lag(N) / N).astype(C.dtype), tol=tol
+    ),
     "signed": lambda C, rho, tol=None: jdspg.solve(C[0], Signed(np.inf, rho), tol=tol),
     "zeros": solving(zeros=SOME_ZEROS),
     "published": solving(method=jdspg.DSPG()),

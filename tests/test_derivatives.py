@@ -30,7 +30,7 @@ from .references import exact, relative_error, slope
 
 WEIGHTS = noise(N, N, 7)
 MATRICES = {"plain": BASE, "singular": SINGULAR, "ill-conditioned": cor(chain(100, N, 0.999))}
-ACCURACY = {1e-14: 1e-6, 1e-8: 1e-3}
+ACCURACY = {1e-14: 1e-6, 1e-8: 1e-3, 1e-2: 1e-3}
 
 
 def outputs(C, rho, mu, A, b, tol):
@@ -134,26 +134,34 @@ def test_repeated_eigenvalues():
     assert_allclose(tangent, -np.diag(dC.diagonal()), atol=1e-14)
 
 
-def test_a_failed_item_leaves_the_others_alone():
+def test_a_solve_that_has_not_converged_spoils_only_what_depends_on_it():
     constant = BASE.copy()
     constant[2] = constant[:, 2] = 0
-    batch = np.stack([BASE, np.where(unit(1, 1), np.nan, BASE), constant])
+    batch = np.stack([BASE, np.where(unit(1, 1), np.nan, BASE), constant, BASE])
+    limits = np.array([100, 100, 100, 1])
+
+    def losses(batch, rho, **options):
+        s = jax.vmap(lambda C, limit: fit(C, rho, max_iter=limit, **options))(batch, limits)
+        matrices = jnp.stack([s.precision, s.covariance, s.partial_correlation])
+        return jnp.vstack([matrices[..., 0, 1] - matrices[..., 1, 2], s.objective]), s.status
 
     @jax.jit
-    def gradients(batch, rho):
-        def total(batch, rho):
-            s = jax.vmap(lambda C: fit(C, rho))(batch)
-            each = (s.precision**2 + s.covariance**2 + s.partial_correlation**2).sum(axis=(1, 2))
-            return jnp.nansum(each + s.objective), s.status
+    def pulled_back(cotangent):
+        _, pull, status = jax.vjp(losses, batch, 0.1, has_aux=True)
+        return *pull(cotangent), status
 
-        return jax.grad(total, (0, 1), has_aux=True)(batch, rho)
+    for output, item in np.ndindex(4, 4):
+        in_C, in_rho, status = pulled_back(np.outer(np.eye(4)[output], np.eye(4)[item]))
+        assert np.isnan(in_rho) == np.isnan(in_C[item]).all() == (item > 0)
+        assert_array_equal(np.delete(in_C, item, axis=0), 0)
+    assert status.tolist() == [0, Status.INVALID_INPUT, Status.UNBOUNDED, Status.MAX_ITER]
 
-    (in_C, in_rho), status = gradients(batch, 0.1)
-    (thrice_C, thrice_rho), _ = gradients(np.stack([BASE] * 3), 0.1)
-    assert status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT, Status.UNBOUNDED]
-    assert_allclose(in_rho, thrice_rho / 3, rtol=1e-12)
-    assert_allclose(in_C[0], thrice_C[0], rtol=1e-12)
-    assert_array_equal(in_C[1:], 0)
+    def for_training(rho):
+        values = losses(batch, rho, derivative=jdspg.Derivative(skip_failed=True))[0]
+        return jnp.nansum(values**2), values
+
+    slope, values = jax.jit(jax.grad(for_training, has_aux=True))(0.1)
+    assert_allclose(slope, pulled_back(np.where(np.eye(4)[:1], 2 * values, 0))[1], rtol=1e-9)
 
 
 def test_float32_gradients_scale_with_the_loss():
@@ -169,14 +177,14 @@ def test_a_failed_linear_solve_is_nan_and_says_why():
     reports = []
 
     @jax.jit
-    def gradients(max_iter):
+    def gradients(max_iter, rho):
         options = jdspg.Derivative(max_iter=max_iter, callback=reports.append)
         return [
-            jax.grad(lambda rho, f=f: f(fit(BASE, rho, derivative=options)))(0.1)
+            jax.grad(lambda rho, f=f: f(fit(BASE, rho, derivative=options)))(rho)
             for f in (lambda s: s.precision[0, 1], lambda s: s.objective)
         ]
 
-    (starved, envelope), (fed, _) = jax.block_until_ready([gradients(1), gradients(100)])
+    (starved, envelope), (fed, _) = jax.block_until_ready([gradients(k, 0.1) for k in (1, 100)])
     jax.effects_barrier()
     assert np.isnan(starved)
     assert np.isfinite(fed)
@@ -185,6 +193,11 @@ def test_a_failed_linear_solve_is_nan_and_says_why():
     worked = [report for report in reports if report.iterations > 0]
     assert [bool(report.converged) for report in worked] == [False, True]
     assert worked[0].residual > worked[0].tol
+    reports.clear()
+    assert np.isnan(gradients(100, -0.01)).all()
+    jax.effects_barrier()
+    assert reports
+    assert not any(report.converged for report in reports)
 
 
 def test_the_gradient_of_the_objective_has_no_linear_solve():

@@ -7,9 +7,9 @@ import re
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from pyarrow import csv
 
 import jdspg
 from jdspg import DataWarning, covariance, inference, selection
@@ -31,6 +31,7 @@ ENTRIES = [
     inference.edge_tests,
     lambda table, **k: GraphicalLasso(0.5, **k).fit(table),
     lambda table, **k: jdspg.solve_sparse(table, 0.5, **k),
+    lambda table, **k: inference.compare(table, table, 0.5, permutations=2, **k),
 ]
 
 
@@ -89,45 +90,61 @@ def test_ordinary_questionnaires_are_quiet(count, cuts):
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
-def test_an_index_and_codes_are_named_at_every_entry(entry):
-    saved = pd.read_csv(io.StringIO(TABLE.to_csv()))
-    warned_once("column 'Unnamed: 0' seems to number", entry, saved, standardize=True)
-    coded = TABLE.copy()
+def test_a_table_that_was_not_meant_is_refused_and_the_way_on_works(entry):
+    saved, coded, C = pd.read_csv(io.StringIO(TABLE.to_csv())), TABLE.copy(), TABLE.cov()
     coded.iloc[:3, [0, 2]] = -999
-    warned_once("'a' has -999 in 3 of its rows, column 'c'", entry, coded, standardize=True)
+    for table, cause, meant in (
+        (saved, "'Unnamed: 0' only numbers .* rename", saved.rename(columns={"Unnamed: 0": "t"})),
+        (coded, "'a' has -999 in 3 of its rows, column 'c' .* add 0.5", coded + 0.5),
+        (C, "is a covariance .* another order", np.tile(C, (3, 1))),
+        (C.iloc[::-1], "is a covariance", np.tile(C, (3, 1))),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            entry(table, standardize=True)
+        entry(meant, standardize=True)
+    covariance(C.to_numpy()[::-1])
 
 
-def test_indices_of_other_kinds():
+def test_an_index_is_known_by_its_name():
     shuffled = TABLE.sample(frac=0.5, random_state=0)
     for table in (
         pl.read_csv(shuffled.to_csv().encode()),
         shuffled.reset_index(),
         shuffled.assign(subject_id=shuffled.index),
-        pl.from_pandas(TABLE).with_row_index("n", 1),
-        np.column_stack([np.arange(100), TABLE]),
+        shuffled.assign(subjectID=shuffled.index),
+        pl.from_pandas(TABLE).with_row_index("X", 1),
     ):
-        C, _ = warned_once("seems to number the rows", covariance, table)
-        assert C.shape == (5, 5)
-    assert_allclose(
-        covariance(pd.read_csv(io.StringIO(TABLE.to_csv()), index_col=0)), cov(TABLE.values)
-    )
+        with pytest.raises(ValueError, match="only numbers the rows"):
+            covariance(table)
+    for honest in (
+        TABLE.assign(year=range(1900, 2000)),
+        TABLE.assign(id=TABLE.a, lipid=range(100)),
+    ):
+        assert_allclose(covariance(honest), cov(honest.values))
 
 
 @pytest.mark.parametrize(
-    ("table", "codes"),
+    ("table", "codes", "certain"),
     [
-        (TABLE, [-999]),
-        (TABLE, [999.9]),
-        (ITEMS, [9, 9]),
-        (ITEMS, [98, 99]),
-        (5e4 + 1e4 * TABLE, [-99]),
+        (TABLE, [-999], True),
+        (TABLE, [999.9], True),
+        (5e4 + 1e4 * TABLE, [-99], True),
+        (ITEMS, [-9, -9], True),
+        (ITEMS, [99, 99, 99], True),
+        (ITEMS, [9, 9], False),
+        (ITEMS, [98, 99], False),
     ],
 )
-def test_codes_are_kept_and_the_advice_works(table, codes):
+def test_the_advice_on_codes_works(table, codes, certain):
     coded = table.copy()
     coded.loc[: len(codes) - 1, "b"] = codes
-    C, said = warned_once("column 'b' has", covariance, coded, standardize=True)
-    assert_allclose(C, cor(coded.to_numpy()))
+    if certain:
+        with pytest.raises(ValueError, match="column 'b' has") as error:
+            covariance(coded)
+        said = str(error.value)
+    else:
+        C, said = warned_once("column 'b' has", covariance, coded)
+        assert_allclose(C, cov(coded.to_numpy()))
     mended = eval("coded." + re.search(r"replace\(.*?\)", said)[0])
     assert_allclose(covariance(mended, standardize=True, missing="pairwise"), mended.corr())
     assert mended.b.isna().sum() == len(codes)
@@ -137,45 +154,26 @@ def test_ordinary_values_that_look_like_codes_are_quiet():
     rng = np.random.default_rng(0)
     ranges = [(0, 10), (1, 8), (18, 100), (-9, 10), (0, 1000), (90, 100), (0, 2)]
     table = np.column_stack([rng.integers(*ends, 5000) for ends in ranges] + [rng.poisson(2, 5000)])
+    table = np.column_stack([table, rng.choice([0, 1, 3, 9], 5000)])
     for dtype in (int, np.float32, np.int16):
         assert_allclose(covariance(table.astype(dtype), standardize=True), cor(table), atol=1e-5)
 
 
-READERS = {
-    "pandas": (pd.read_csv, {"sep": ";"}),
-    "polars": (pl.read_csv, {"separator": ";"}),
-    "arrow": (csv.read_csv, {"parse_options": csv.ParseOptions(delimiter=";")}),
-}
-DOT = TABLE.astype({"c": object}).assign(c=lambda t: t.c.where(t.index != 7, "."))
-
-
-@pytest.mark.parametrize("library", READERS)
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table])
 @pytest.mark.parametrize(
-    ("file", "told", "pattern"),
-    [
-        (DOT.to_csv(sep=";", index=False), True, r"column 'c' .* row 7 .* holds '\.'"),
-        (TABLE.to_csv(sep=";", decimal=",", index=False), True, "column 'a' .* row 0 .* '0,126'"),
-        (TABLE.to_csv(sep=";", index=False), False, "the only column"),
-    ],
-    ids=["dot", "comma", "separator"],
+    "texts", [["900", "1.400", "2.100"], ["1", "0,126", "2"], ["1", ".", "2"], ["1", " ", "2"]]
 )
-def test_the_advice_on_text_works(library, file, told, pattern):
-    read, separator = READERS[library]
-    options = separator if told else {}
-    with pytest.raises(ValueError, match=pattern) as error:
-        covariance(read(io.BytesIO(file.encode()), **options))
-    advice = re.search(r"read the file with (.*?)( and pass|\. If|$)", str(error.value))[1]
-    mended = read(io.BytesIO(file.encode()), **options, **eval(f"dict({advice})", vars(csv).copy()))
-    assert_allclose(covariance(mended, missing="pairwise"), cov(TABLE.values), atol=0.03)
+def test_no_doubtful_text_is_read(kind, texts):
+    with pytest.raises(ValueError, match=f"column 'b' .* row 1 .* holds {texts[1]!r}") as error:
+        covariance(kind({"a": [1.0, 2.0, 4.0], "b": texts}))
+    assert "read_csv" not in str(error.value)
 
 
-def test_thousands_and_a_misread_separator():
-    file = (1e4 * abs(TABLE) + 1e3).to_csv(index=False, float_format="{:,.1f}".format)
-    with pytest.raises(ValueError, match=r"thousands=','$"):
-        covariance(pd.read_csv(io.StringIO(file)))
-    assert covariance(pd.read_csv(io.StringIO(file), thousands=",")).shape == (4, 4)
-    file = TABLE.to_csv(sep=";", decimal=",", index=False)
-    warned_once("only the column 'a;b;c;d'", covariance, pd.read_csv(io.StringIO(file)))
+def test_a_misread_separator():
+    for decimal in ".,":
+        file = TABLE.to_csv(sep=";", decimal=decimal, index=False)
+        with pytest.raises(ValueError, match="column 'a;b;c;d'"):
+            covariance(pd.read_csv(io.StringIO(file)))
 
 
 @pytest.mark.parametrize("entry", ENTRIES)

@@ -16,9 +16,15 @@ from .references import assert_all_finish, start_script
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they read /proc, and pin cores")
 
 
-@pytest.mark.parametrize("check", ["limits", "other_threads", "after_main"])
-def test_other_threads_are_not_disturbed(check):
-    assert_all_finish(start_script("guest", check, "usual"))
+@pytest.mark.parametrize(
+    ("check", "kind"), [("limits", "usual"), ("other_threads", "global"), ("after_main", "usual")]
+)
+def test_other_threads_are_not_disturbed(check, kind):
+    assert_all_finish(start_script("guest", check, kind))
+
+
+def test_a_forked_child_that_is_the_first_to_import_the_package():
+    assert_all_finish(start_script("late_import"))
 
 
 def test_the_floating_point_mode_stays_ours():

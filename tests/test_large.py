@@ -415,7 +415,7 @@ def test_a_long_band_is_refitted_or_refuted_at_once():
     ("graph", "message"),
     [
         (sparse.eye_array(5), r"shape \(324, 324\), as samples has 324 columns"),
-        ([(0, 1)], "SciPy sparse matrix"),
+        ([(0, 1)], "graph must have shape"),
         (sparse.eye_array(324, k=1) * np.nan, "contains NaN"),
     ],
 )

@@ -176,8 +176,8 @@ def test_vmap_in_default_float32():
         )
 
 
-def outputs(C, rho, t, mu):
-    s = Latent(C, rho, t, mu, True).solve(tol=1e-16)
+def outputs(C, rho, t, mu, tol=1e-12):
+    s = Latent(C, rho, t, mu, True).solve(tol=tol)
     return s.sparse, s.low_rank, s.precision, s.objective, s.W
 
 
@@ -202,7 +202,7 @@ def test_derivatives(C):
 
     def moved(k, h):
         changed = (x + h * (k == place) * MOVES[place] for place, x in enumerate(inputs))
-        return np.concatenate([np.ravel(part) for part in outputs(*changed)])
+        return np.concatenate([np.ravel(part) for part in outputs(*changed, 1e-16)])
 
     for k in range(4):
         found, gradient = both_modes(

@@ -5,9 +5,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import judge
-from jdspg import DSPG, Status
+from jdspg import DSPG, ConvergenceWarning, Status, solve
 
-from .problems import BASE, GENERAL_A, GENERAL_B, NO_ZEROS, SINGULAR, SOME_ZEROS, N, fit, fit_rows
+from .problems import (
+    BASE,
+    GENERAL_A,
+    GENERAL_B,
+    NO_ZEROS,
+    SINGULAR,
+    SOME_ZEROS,
+    N,
+    chain,
+    cov,
+    fit,
+    fit_rows,
+)
 from .references import assert_certified
 
 A = (GENERAL_A + GENERAL_A.transpose(0, 2, 1)) / 2
@@ -59,7 +71,7 @@ def run(method=None, **keywords):
 R = judge.penalty_matrix(N, 0.1, SOME_ZEROS, penalize_diagonal=False)
 
 
-@pytest.mark.parametrize("method", [DSPG(), DSPG(M=1, gamma=0.4, tau=0.9, alpha_0=3.0)])
+@pytest.mark.parametrize("method", [DSPG(1e-5), DSPG(1e-5, M=1, gamma=0.4, tau=0.9, alpha_0=3.0)])
 def test_iterates_match_the_transcription(method):
     for k, (y, W, count) in zip(
         range(25), algorithm_2_1(BASE, R, 0.7, GENERAL_B, method), strict=False
@@ -71,11 +83,20 @@ def test_iterates_match_the_transcription(method):
     assert backtracks > 0 or method.M > 1
 
 
-def test_stops_by_its_own_rule():
-    method = DSPG(epsilon=0.05)
-    solution = run(method)
-    assert solution.converged
-    assert solution.iterations == len(list(algorithm_2_1(BASE, R, 0.7, GENERAL_B, method))) - 1
+@pytest.mark.parametrize(("epsilon", "status"), [(0.05, Status.STALLED), (1e-6, Status.CONVERGED)])
+def test_step_1_stops_it_but_only_the_gap_makes_it_converged(epsilon, status):
+    solution = run(DSPG(epsilon=epsilon))
+    assert solution.status == status
+    if status == Status.STALLED:
+        steps = list(algorithm_2_1(BASE, R, 0.7, GENERAL_B, DSPG(epsilon=epsilon)))
+        assert solution.iterations == len(steps) - 1
+
+
+def test_by_default_it_goes_on_to_the_optimum_in_any_units():
+    C = cov(0.01 * chain(200, N, 0.6))
+    assert_certified(fit(C, 1e-5, method=DSPG()), C, 1e-5)
+    with pytest.warns(ConvergenceWarning, match="leave epsilon out"):
+        solve(C, 1e-5, method=DSPG(epsilon=1e-5))
 
 
 @pytest.mark.parametrize("published", [True, False])
@@ -96,7 +117,7 @@ def test_iterates_are_feasible_ascend_and_stay_below_the_optimum(published):
         ) > 0
 
 
-def test_tol_replaces_the_rule_with_the_gap():
+def test_it_meets_a_tighter_tol():
     assert_certified(
         run(tol=1e-11), BASE, 0.1, mu=0.7, zeros=SOME_ZEROS, A=A, b=GENERAL_B, tol=1e-11
     )

@@ -178,7 +178,7 @@ def test_a_sparse_table_is_read_in_pieces(kind, options, monkeypatch):
 def test_faults_of_a_sparse_table_are_named():
     values = abs(noise(3000, 400))
     values[:3, 399] = -999
-    with pytest.warns(jdspg.DataWarning, match="column 399 has -999 in 3 of its rows"):
+    with pytest.raises(ValueError, match="column 399 has -999 in 3 of its rows"):
         solve_sparse(sparse.csr_array(values), 2000)
     values[7, 399] = np.nan
     with pytest.warns(jdspg.DataWarning), pytest.raises(ValueError, match=r"column 399 .* row 7"):

@@ -1,4 +1,4 @@
-"""Pickles written by earlier releases: format 1 by commit eaecaa4, and format 2 by 8ed1354."""
+"""Pickles of formats 1, 2 and 3, written by the commits eaecaa4, 8ed1354 and 675122b."""
 
 import pickle
 
@@ -23,7 +23,7 @@ def load(version):
     return pickle.loads((ROOT / "tests" / "stored" / f"format-{version}.pickle").read_bytes())
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def stored(request):
     return load(request.param)
 
@@ -49,7 +49,7 @@ def test_constraints(stored, form):
 
 def test_options_reports_and_functions(stored):
     assert stored["tuned"] == jdspg.Tuned(pure_xla=True, finish=True)
-    assert stored["published"] == jdspg.DSPG(tau=0.4, M=7)
+    assert stored["published"] == jdspg.DSPG(epsilon=1e-5, tau=0.4, M=7)
     assert stored["derivative"] == jdspg.Derivative(max_iter=77)
     assert stored["status"] is jdspg.Status.STALLED
     assert stored["report"].converged
@@ -69,8 +69,9 @@ def test_estimators_score_and_fit_again(stored, name):
     assert_array_equal(model.fit(DATA).precision_ == 0, before == 0)
 
 
-def test_what_is_new_in_format_2():
-    stored, names = load(2), tuple("abcdefghij")
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_is_new_in_format_2(version):
+    stored, names = load(version), tuple("abcdefghij")
     C, solution = stored["labelled_covariance"], stored["labelled_solution"]
     assert C.labels == solution.labels == stored["sparse_solution"].labels == names
     assert_certified(solution, cor(DATA), 0.1)
@@ -85,6 +86,25 @@ def test_what_is_new_in_format_2():
     answers, before = pd.DataFrame(np.digitize(DATA, [-1, 0, 1]), columns=names), model.precision_
     assert np.isfinite(model.score(answers))
     assert_allclose(clone(model).fit(answers).precision_, before, atol=1e-3)
+
+
+def test_what_is_new_in_format_3():
+    stored, names = load(3), tuple("abcdefghij")
+    C, tables = stored["labelled_covariance"], [DATA, chain(100, N, 0.5, 1)]
+    assert stored["group"] == jdspg.Group(0.05)
+    joint = jdspg.solve_joint(list(map(cor, tables)), 0.1, stored["fused"], init=stored["joint"])
+    assert_allclose(stored["joint"].covariance, joint.covariance, atol=1e-3)
+    latent = jdspg.solve_latent(C, 0.1, 0.2)
+    assert_allclose(stored["latent"].low_rank, latent.low_rank, atol=1e-3)
+    assert stored["latent"].rank == latent.rank
+    assert stored["joint_selection"].coupling.strength in stored["joint_selection"].strengths
+    assert stored["latent_selection"].trace_penalty in stored["latent_selection"].trace_penalties
+    assert stored["edge_tests"].edges()[0, 1]
+    comparison = stored["comparison"]
+    assert comparison.p_edges.labels == comparison.first.labels == stored["joint"].labels == names
+    assert 0 < comparison.p_structure <= 1
+    assert stored["thin_covariance"].thin
+    assert stored["new_functions"][:2] == [inference.edge_tests, inference.compare]
 
 
 def test_a_pickle_may_be_what_imports_the_package():

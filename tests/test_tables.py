@@ -11,9 +11,10 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import jdspg
-from jdspg import DataWarning, covariance, metrics, plot, selection
+from jdspg import covariance, inference, metrics, plot, selection
 from jdspg.sklearn import GraphicalLasso, GraphicalLassoCV, graphical_lasso
 
 from .problems import chain, cor, cov, fit
@@ -39,6 +40,7 @@ RHO = FORBIDDEN * 10 + 0.01
         lambda: jdspg.solve(covariance(TABLE), RHO).precision,
         lambda: jdspg.solve(covariance(pl.from_pandas(TABLE)), pl.from_pandas(RHO)).precision,
         lambda: jdspg.solve(TABLE.cov().loc[::-1], RHO.loc[list("abcde")]).precision,
+        lambda: jdspg.solve(covariance(TABLE).round(3).T, 0.01, zeros=FORBIDDEN).precision,
         lambda: jdspg.path(TABLE.cov(), [RHO, 2 * RHO]).precision[0],
         lambda: jdspg.path(TABLE.cov(), [0.01], zeros=FORBIDDEN).precision[0],
         lambda: selection.ebic(TABLE.corr(), 100, zeros=FORBIDDEN).solution.precision,
@@ -57,20 +59,83 @@ def test_labelled_arguments_are_aligned(precision):
     assert X.diagonal(1)[1:].all()
 
 
-def test_default_labels_stay_positional_and_partial_ones_warn():
+def test_default_labels_beside_others_are_none():
     expected = fit(cov(VALUES), RHO.to_numpy()).precision
-    assert_array_equal(fit(pd.DataFrame(cov(VALUES)), RHO).precision, expected)
-    assert_allclose(fit(covariance(TABLE), pd.DataFrame(RHO.to_numpy())).precision, expected)
-    with pytest.warns(DataWarning, match="rho: .* no 'b'"):
-        solution = fit(covariance(TABLE), RHO.rename(index={"b": "x"}, columns={"b": "x"}))
-    assert_allclose(solution.precision, expected)
+    for C in (cov(VALUES), covariance(TABLE), covariance(pd.DataFrame(VALUES))):
+        assert_allclose(fit(C, pd.DataFrame(RHO.to_numpy())).precision, expected)
+    assert fit(covariance(pd.DataFrame(VALUES)), 0.1).labels is None
     order = list("cadeb")
     assert metrics.quadratic_loss(TABLE.cov(), TABLE.cov().loc[order, order]) < 1e-14
 
 
+def test_labels_that_cannot_be_followed_are_refused():
+    C, mistyped = covariance(TABLE), FORBIDDEN.rename(index={"b": "x"}, columns={"b": "x"})
+    for call, message in (
+        (lambda: fit(C, zeros=mistyped), "zeros must .* no 'b', and has 'x'"),
+        (lambda: fit(C, zeros=mistyped.set_axis(FORBIDDEN.index)), "index of zeros .* no 'x'"),
+        (lambda: fit(C[:, :], zeros=FORBIDDEN), "zeros has the labels 'c', 'a'"),
+        (lambda: fit(pd.DataFrame(cov(VALUES)), RHO), "rho has the labels"),
+        (lambda: jax.jit(lambda C: fit(C, zeros=FORBIDDEN))(C), "C has none"),
+        (lambda: jdspg.solve_joint([C, cov(VALUES)], 0.1, jdspg.Group(1)), r"C\[1\] has none"),
+        (lambda: C + covariance(TABLE.rename(columns={"b": "x"})), "no 'b'"),
+        (lambda: jdspg.solve_sparse(VALUES, 0.1, FORBIDDEN), "samples has none"),
+        (lambda: plot.graph(fit(C, 0.1), groups=pd.Series(range(5), mistyped.index)), "'x'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("names", [list("abcde"), range(5), range(1, 6)])
+def test_tables_and_covariances_in_two_orders_are_aligned(names):
+    first = pd.DataFrame(VALUES, columns=names)
+    second = first.iloc[:, [2, 0, 3, 1, 4]]
+    A, B, C = covariance(first), covariance(second), cov(VALUES)
+    total = A.copy()
+    total += B
+    for twice in (
+        A + B,
+        total,
+        (A + second.cov(ddof=0)).loc[names, names],
+        first.cov(ddof=0) + B,
+        A + np.where(A, B, 0),
+    ):
+        assert_allclose(twice, 2 * C)
+    assert (B + A).labels == B.labels
+    for groups in ([A, B], [first.cov(), second.cov()], np.stack([A, B])):
+        X = jdspg.solve_joint(groups, 0.1, jdspg.Group(0.1)).precision
+        assert_allclose(X[0], X[1], atol=1e-6)
+    assert inference.compare(first, second, 0.1, permutations=9).p_structure == 1
+    assert_allclose(fit(A, 0.1 * abs(B)).precision, fit(C, 0.1 * abs(C)).precision, atol=1e-9)
+    model = GraphicalLasso(0.1).fit(first)
+    assert_allclose(model.error_norm(B), model.error_norm(C))
+    with pytest.raises(ValueError, match=r"order"):
+        model.score(second)
+    graph = abs(B) > 0.5
+    assert_array_equal(jdspg.solve_sparse(first, 0, graph).precision.toarray() != 0, abs(C) > 0.5)
+
+
+@pytest.mark.parametrize("index", [range(100), [f"subject {k}" for k in range(100)]])
+def test_paired_rows_follow_the_index(index):
+    first, second = TABLE.set_axis(index), (TABLE + chain(100, 5, 0.1, 1) / 2).set_axis(index)
+
+    def p_values(second):
+        return inference.compare(first, second, 0.1, paired=True, permutations=30).p_edges
+
+    assert_array_equal(p_values(second.sort_values("a")), p_values(second.to_numpy()))
+    with pytest.raises(ValueError, match="matched by their index"):
+        p_values(second.set_axis(range(100, 200)))
+
+
 def test_a_covariance_keeps_labels_only_while_they_hold():
     C = covariance(TABLE)
-    for same in (C.copy(), copy.deepcopy(C), 2 * C + np.eye(5), pickle.loads(pickle.dumps(C))):
+    for same in (
+        C.copy(),
+        copy.deepcopy(C),
+        2 * C + np.eye(5),
+        C.T,
+        C.round(3),
+        pickle.loads(pickle.dumps(C)),
+    ):
         assert fit(same, 0.1).labels == tuple("abcde")
     for other in (C[::-1, ::-1], C[np.ix_([1, 0], [1, 0])], C @ C, np.flip(C)):
         assert fit(other, 0.1).labels is None
@@ -150,10 +215,23 @@ def test_ordered_categories_are_ranked_in_their_order():
     expected = covariance(TABLE.assign(a=codes), rank=True)
     frame = TABLE.assign(a=pd.Categorical.from_codes(codes, levels, ordered=True))
     polars = pl.from_pandas(frame).with_columns(pl.col("a").cast(pl.String).cast(pl.Enum(levels)))
-    for table in (frame, polars, pa.Table.from_pandas(frame)):
+    arrow, order = pa.Table.from_pandas(frame), np.argsort(codes == 0, kind="stable")
+    # The first chunk has never seen the lowest level.
+    parts = frame.iloc[order[:30]], frame.iloc[order[30:]]
+    parts = (part.assign(a=part.a.cat.remove_unused_categories()) for part in parts)
+    chunks = pa.concat_tables(pa.Table.from_pandas(part, preserve_index=False) for part in parts)
+    backed = (table.to_pandas(types_mapper=pd.ArrowDtype) for table in (arrow, chunks))
+    for table in (frame, polars, arrow, chunks, *backed):
         assert_allclose(covariance(table, rank=True), expected)
         with pytest.raises(ValueError, match="need rank=True"):
             covariance(table)
+
+
+@pytest.mark.parametrize("levels", [["LM", "ML"], ["LM", "LH"]])
+def test_chunks_that_leave_the_order_open_are_refused(levels):
+    chunks = [pa.DictionaryArray.from_arrays([0, 1], list(own), ordered=True) for own in levels]
+    with pytest.raises(ValueError, match="column 'a' has chunks"):
+        covariance(pa.table({"a": pa.chunked_array(chunks), "b": range(4)}), rank=True)
 
 
 def test_numbers_in_unusual_containers():
@@ -174,10 +252,59 @@ def test_pairs_as_zeros_are_told_how_to_build_the_mask(pairs):
         jdspg.solve(cov(VALUES), 0.1, zeros=pairs)
 
 
-@pytest.mark.parametrize(
-    "entry", [covariance, GraphicalLasso(0.1).fit, lambda C: selection.stars(C, [1])]
-)
-def test_a_correlation_matrix_as_samples_warns(entry):
-    with pytest.warns(DataWarning, match="looks like a covariance or correlation"):
-        entry(TABLE.corr())
-    entry(VALUES[:5])
+class Annotated:
+    """What jdspg reads of an AnnData."""
+
+    X = var_names = obs_names = None
+
+    def __init__(self, X):
+        self.X, self.var_names, self.obs_names = X, list("abcde"), list(map(str, range(X.shape[0])))
+
+    def __getitem__(self, rows):
+        return Annotated(self.X[rows])
+
+
+# As h5py, zarr and `loadmat` give them.
+STATED = VALUES.astype(VALUES.dtype.newbyteorder("<"))
+CONTAINERS = {
+    "lists": VALUES.tolist(),
+    "jax": jax.numpy.asarray(VALUES),
+    "masked": np.ma.array(VALUES),
+    "sparse": sparse.coo_array(VALUES),
+    "sparse matrix": sparse.csr_matrix(VALUES),
+    "annotated": Annotated(sparse.csr_array(VALUES)),
+    "stated order": pd.DataFrame(STATED, columns=list("abcde")),
+    "polars": pl.from_pandas(TABLE),
+    "arrow": pa.Table.from_pandas(TABLE),
+    "record batch": pa.RecordBatch.from_pandas(TABLE),
+    "arrow in pandas": TABLE.convert_dtypes(dtype_backend="pyarrow"),
+}
+
+
+def everything_from(table):
+    model, joint = GraphicalLasso(0.1).fit(table), {"coupling": jdspg.Group(0.1), "folds": 2}
+    return [
+        covariance(table, rank="kendall"),
+        jdspg.solve_sparse(table, 0.1, jax.numpy.ones((5, 5))).precision.toarray(),
+        selection.effective_samples(table),
+        selection.cross_validate([table, table], [0.1], **joint).scores,
+        selection.stars(table, [0.1], subsamples=2, estimator=lambda t: covariance(t)).scores,
+        inference.bootstrap(table, 0.1, resamples=3).quantiles,
+        inference.edge_tests(table).p_value,
+        inference.compare(table, table, 0.1, permutations=2, paired=True).first.precision,
+        model.score(table),
+        model.mahalanobis(table),
+        GraphicalLassoCV(alphas=[0.1], cv=2, standardize=True).fit(table).score(table),
+    ]
+
+
+@pytest.mark.parametrize("table", CONTAINERS.values(), ids=CONTAINERS)
+def test_every_container_works_in_every_function(table):
+    for found, expected in zip(everything_from(table), everything_from(VALUES), strict=True):
+        assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", ["<f8", "<f4"])
+def test_a_matrix_that_states_its_byte_order(order):
+    C = cov(VALUES).astype(np.dtype(order).newbyteorder("<"))
+    assert fit(pd.DataFrame(C, list("abcde"), list("abcde")), 0.1).converged

@@ -1,7 +1,6 @@
 """Checking constraints against the problem they are used in."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -50,15 +49,7 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
         form = Triplets(k, i, j, cast(form.values, dtype), form.fixes_entries)
     elif isinstance(form, Function):
         forks.refuse_if_orphaned()
-        traced = _trace(form, n, m, dtype)
-        if dtype == np.float32:
-            with (
-                contextlib.suppress(TypeError, ValueError),
-                jax.enable_x64(True),
-                jax.numpy_dtype_promotion("standard"),
-            ):
-                traced = dataclasses.replace(traced, wide=_trace(form, n, m, np.dtype(np.float64)))
-        form = traced
+        form = _trace(form, n, m, dtype)
     return Constraints(cast(b, dtype), form)
 
 

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from .._linalg.routines import matmul
 from .._runtime import xp
 from .._runtime.xp import Array
+from .promotion import promote, promoted
 
 
 @jax.tree_util.register_dataclass
@@ -59,8 +60,19 @@ class Traced:
 
     constants: list[Array]
     jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
-    # For float32 problems: the function of a float64 X, if it takes one.
-    wide: "Traced | None" = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the X that it was traced with."""
+        return self.jaxpr.invars[0].aval.dtype  # type: ignore[attr-defined]
+
+    @property
+    def takes_float64(self) -> bool:
+        """False for the rare operation that is tied to its type, such as a callback."""
+        try:
+            return promoted(self.jaxpr).out_avals[0].dtype == np.float64  # type: ignore[attr-defined]
+        except (TypeError, ValueError):
+            return False
 
     def apply(self, X: Array, m: int) -> Array:
         return self._run(_apply, X)
@@ -79,7 +91,10 @@ class Traced:
 def _apply(form: Traced, X: Array) -> Array:
     if X.ndim == 3:
         return jax.vmap(functools.partial(_apply, form))(X)
-    (result,) = jaxpr_as_fun(ClosedJaxpr(form.jaxpr, form.constants))(X)
+    if X.dtype == form.dtype:
+        (result,) = jaxpr_as_fun(ClosedJaxpr(form.jaxpr, form.constants))(X)
+    else:
+        (result,) = jaxpr_as_fun(promoted(form.jaxpr))(*map(promote, form.constants), X)
     return jax.numpy.ravel(result).astype(X.dtype)
 
 

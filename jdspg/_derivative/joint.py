@@ -54,7 +54,9 @@ def tangents(
     def precondition(V: Array) -> Array:
         return _ease(frozen, at, mu_w, matmul(at, matmul(_ease(frozen, at, mu_w, V), at)) / mu_w)
 
-    dX = system.solve_on_subspace(restrict, product, precondition, -push, limits)
+    dX = system.solve_on_subspace(
+        restrict, product, precondition, -push, limits, (dense.diagonal(X), dense.diagonal(Z))
+    )
     dW = dW - data.mu * dense.symmetrize(matmul(Z, matmul(dX, Z)))
     return dX * unit, dW / unit, value
 

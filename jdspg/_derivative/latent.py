@@ -96,6 +96,7 @@ def tangents(
         functools.partial(_between, lax.stop_gradient(scaled)),
         inverse_change(direct) - (dC + slope) * unit,
         limits,
+        (dense.diagonal(scaled), jnp.sum(back**2 / g[:, None], axis=0)),
     )
     dX, growth = direct + of_mg * _between(back, dS), change.mu / data.mu
     dW = jnp.where(support, slope, inverse_change(dX) / unit - dC)

@@ -16,8 +16,8 @@ Without constraints, `sparse.py` finds dX directly. `joint.py` and `latent.py` h
 of the other models.
 """
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,10 +31,12 @@ from .._constraints import algebra
 from .._latent import iteration
 from .._linalg import dense
 from .._linalg.routines import matmul
+from .._problem import widening
 from .._problem.data import Data
-from .._settings import Settings
-from .._solution import LatentSolution, Solution, graph_of, has_matrix
-from . import demand, joint, latent, sparse, system
+from .._runtime.routes import on_platform
+from .._settings import DEFAULT_AIM, DEFAULT_TOL, DERIVATIVE_AIM, Settings
+from .._solution import LatentSolution, Solution, graph_of
+from . import demand, failures, joint, latent, sparse, system, wide
 
 
 def primal(data: Data, settings: Settings) -> Solution:
@@ -51,46 +53,77 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     (data, settings), (change, _) = primals, tangents
     # The linear solve needs the right support, and so a tighter solve; the objective does not.
     is_linear_solve_used, witness = demand.ask()
-    aim = jnp.where(is_linear_solve_used, settings.derivative_aim, settings.aim)
+    needed = jnp.where(is_linear_solve_used, DERIVATIVE_AIM[data.C.dtype], DEFAULT_AIM)
+    aim = jnp.minimum(settings.aim, needed)
     solution = solve(data, settings._replace(aim=aim))
 
-    # A failed solve is differentiated as a harmless stand-in, cut off at both ends, so that neither
-    # its NaNs nor those of its cotangent reach what it shares with the rest of a batch.
-    solved, given = has_matrix(solution.status), data
-    identity = jnp.broadcast_to(jnp.eye(data.n, dtype=data.C.dtype), data.C.shape)
-    X = jnp.where(solved, graph_of(solution), identity)
-    y, data, change = _zero_unless(solved, (solution.y, data, change))
-    mu, weights = jax.tree.map(lambda x: jnp.where(solved, x, 1), (data.mu, data.weights))
-    data = data._replace(mu=mu, weights=weights)
-    limits, dy = (
-        lax.stop_gradient(system.Limits(settings.tol, settings.derivative)),
-        jnp.zeros_like(y),
-    )
+    # A loose `tol` may be met by a solve that `max_iter` has ended far from that aim.
+    near = abs(solution.gap) <= DEFAULT_TOL[data.C.dtype] * data.groups * data.n * data.unit
+    solved = solution.converged & (near | (solution.iterations < settings.max_iter))
+    limits = lax.stop_gradient(system.Limits.of(settings, solved))
+    rule = functools.partial(_of_stand_in, settings.method.pure_xla)
+    if widening.applies(on_platform(jax.default_backend(), True), data):
+        rule = functools.partial(wide.call, functools.partial(_widened, rule))
+    found = rule(data, change, solution, witness, limits)
+    if not settings.derivative.skip_failed:
+        found = failures.spread(~solved, change, found)
+
+    dX, dy, dW, value, *parts = found
     none: Any = np.zeros((), jax.dtypes.float0)
-    more: list[Any] = []
+    zero, more = jnp.zeros_like(value), [*parts, none] if parts else []
+    return solution, type(solution)(dX, dy, dW, value, value, zero, zero, none, none, *more)
+
+
+def _widened(
+    rule: Callable[..., list[Array]], data: Data, change: Data, solution: Solution, *rest: Any
+) -> list[Array]:
+    """The rounded X is the optimum of a problem nearby. But float32 could not differentiate it."""
+    near = data.C.astype(np.float64)
+    data = widening.widen_data(data)
+    data = data._replace(C=near + lax.stop_gradient(data.C - near))
+    change, solution = widening.widen((change._replace(widened=()), solution))
+    return widening.narrow(rule(data, change, solution, *rest))
+
+
+def _of_stand_in(
+    pure_xla: bool,
+    data: Data,
+    change: Data,
+    solution: Solution,
+    witness: Array,
+    limits: system.Limits,
+) -> list[Array]:
+    """The tangents of X, y, W and the objective, and of a latent model's two parts.
+
+    Unless the solve has succeeded they are zero, and no NaN passes through them either way.
+    """
+    solved, C = limits.solved, data.C
+    identity = jnp.broadcast_to(jnp.eye(data.n, dtype=C.dtype), C.shape)
+    X = jnp.where(solved, graph_of(solution), identity)
+    y, data, change = failures.zero_unless(solved, (solution.y, data, change))
+    mu, weights = jax.tree.map(lambda x: jnp.where(solved, x, 1), (data.mu, data.weights))
+    data, dy, parts = data._replace(mu=mu, weights=weights), jnp.zeros_like(y), []
     if isinstance(solution, LatentSolution):
-        L, pure_xla = jnp.where(solved, solution.low_rank, 0), settings.method.pure_xla
+        L = jnp.where(solved, solution.low_rank, 0)
         dS, dX, dW, value = latent.tangents(data, change, X, L, witness, limits, pure_xla)
-        more = [dS, dS - dX, none]
+        parts = [dS, dS - dX]
     elif data.coupling is not None:
         dX, dW, value = joint.tangents(data, change, X, witness, limits)
     else:
-        dX, dy, dW, value = _single(data, change, given.C, solution, X, y, witness, settings)
-
-    zero = jnp.zeros_like(value)
-    fields = [dX, dy, dW, value, value, zero, zero, none, none, *more]
-    return solution, type(solution)(*_zero_unless(solved, fields))
+        dX, dy, dW, value = _single(data, change, C, solution.W, X, y, witness, limits, pure_xla)
+    return failures.zero_unless(solved, [dX, dy, dW, value, *parts])
 
 
 def _single(
     data: Data,
     change: Data,
     C: Array,
-    solution: Solution,
+    W: Array,
     X: Array,
     y: Array,
     witness: Array,
-    settings: Settings,
+    limits: system.Limits,
+    pure_xla: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """The tangents of X, y, W and the objective, for one group."""
     slope = data.penalty.slope_change(change.penalty, X, data.penalize_diagonal)
@@ -113,22 +146,13 @@ def _single(
             support |= entries[0] & ~penalty.known_zero
     elif data.zeros is not None or data.penalty.varies:
         refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(data.n, dtype=bool))
-    fixed = C, solution.W, X, data.mu, support, has_matrix(solution.status), solution.converged
-    at = system.Optimum(*fixed, refit, settings.tol, settings.derivative)
-    pure_xla = settings.method.pure_xla
+    at = system.Optimum(C, W, X, data.mu, support, refit, limits)
 
     dX, dy, dW = _move(data, at, direct, dense.symmetrize(slope), change.mu, push, pure_xla)
     if data.constraints is None:
         # That solve is then dead, unless W is used: dW from this dX would magnify its error.
         dX = sparse.change(change.C + slope, at, pure_xla) + change.mu / data.mu * X
     return dX, dy, dW, value
-
-
-def _zero_unless(keep: Array, tree: Any) -> Any:
-    def mask(leaf: Any) -> Any:
-        return jnp.where(keep, leaf, 0) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return jax.tree.map(mask, tree)
 
 
 def _move(
@@ -165,8 +189,8 @@ def _move(
     frozen, rows = lax.stop_gradient((at, constraints))
 
     def invert(reports: bool, _: Any, r: Array) -> Array:
-        options = frozen.options if reports else dataclasses.replace(frozen.options, callback=None)
-        u = system.solve(unflatten(r), frozen._replace(options=options), rows, pure_xla=pure_xla)
+        at = frozen if reports else frozen._replace(limits=frozen.limits.silent())
+        u = system.solve(unflatten(r), at, rows, pure_xla=pure_xla)
         return ravel_pytree(u)[0]
 
     # One flat vector, because JAX cannot transpose a solve in which part of the input is constant.

@@ -5,7 +5,6 @@ the kernels has the sweeps.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,10 @@ from .._linalg.routines import matmul
 from .._native import Like
 from .._runtime.routes import Route, routed
 from . import system
-from .system import Optimum
+from .system import Answer, Optimum
+
+# On a small problem the kernel's own budget of work would leave conjugate gradients no iterations.
+MAX_SWEEPS = 500
 
 
 def change(dZ: Array, at: Optimum, pure_xla: bool) -> Array:
@@ -35,38 +37,33 @@ def change(dZ: Array, at: Optimum, pure_xla: bool) -> Array:
     )
 
 
-class _Attempt(NamedTuple):
-    dX: Array
-    residual: Array
-    iterations: Array
-
-
 @routed
 def _solve(route: Route, dZ: Array, at: Optimum) -> Array:
-    aim, tol = system.tolerances(at, dZ.dtype)
+    limits = at.limits
+    aim, tol = limits.tolerances(
+        dense.diagonal(at.X) / at.mu, dense.diagonal(at.C) + dense.diagonal(at.W)
+    )
     if route.native:
         results = [dZ, Like((), dZ.dtype), Like((), np.int32)]
-        operands = at.C, at.W, at.support, dZ, at.mu, at.converged, aim, at.options.max_iter
-        first = _Attempt(*_native.trace("tangent", results, *operands, batched=True))
+        sweeps = jnp.minimum(limits.options.max_iter, MAX_SWEEPS)
+        operands = at.C, at.W, at.support, dZ, at.mu, limits.solved, aim, sweeps
+        dX, residual, steps = _native.trace("tangent", results, *operands, batched=True)
+        first = Answer(dX, residual, steps, tol)
     else:
-        first = _Attempt(jnp.zeros_like(dZ), aim + np.inf, jnp.int32(0))
-    unfinished = at.solved & ~(first.residual <= aim)
+        first = Answer(jnp.zeros_like(dZ), aim + np.inf, jnp.int32(0), tol)
+    unfinished = limits.solved & ~(first.residual <= jnp.minimum(aim, tol))
     last = route.where_needed(functools.partial(_iterate, route))(unfinished, first, dZ, at)
-    if at.options.callback is not None:
-        report = functools.partial(system.report, at.options.callback, dZ.dtype)
-        route.one_at_a_time(report)(jnp.where(at.solved, last.residual, 0), last.iterations, tol)
-    return last.dX
+    if limits.options.callback is not None:
+        route.one_at_a_time(system.Limits.report)(limits, *last[1:])
+    return last.solution
 
 
-def _iterate(route: Route, first: _Attempt, dZ: Array, at: Optimum) -> _Attempt:
+def _iterate(route: Route, first: Answer, dZ: Array, at: Optimum) -> Answer:
     """As `rule.py` has it, but with sparse products on packed blocks."""
     layout = make_layout(route, len(dZ), dZ.dtype).split(at.support)
     hessian, root = system.scaled_hessian(layout, at.X, at.support)
     known = jnp.where(hessian.free, 0, layout.pack(dZ) * root)
     base = layout.congruence(hessian.X, known)
-    V, residual, steps = system.iterate(
-        hessian, hessian.reduce(-base), at, first.iterations, dZ.dtype
-    )
-    image = base + layout.congruence(hessian.X, V.W)
-    dX = layout.unpack(jnp.where(hessian.free, 0, image * root / -at.mu))
-    return _Attempt(dX, residual, steps)
+    found = system.iterate(hessian, hessian.reduce(-base), at, first.steps)
+    image = base + layout.congruence(hessian.X, found.solution.W)
+    return found._replace(solution=layout.unpack(jnp.where(hessian.free, 0, image * root / -at.mu)))

@@ -1,5 +1,6 @@
 """Solving B'(X (B u) X) = r by preconditioned conjugate gradients; see `rule` for the notation."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,21 +13,59 @@ from .._constraints.public import Constraints
 from .._linalg import dense, krylov, make_layout
 from .._linalg.layout import Layout
 from .._options import Derivative, DerivativeReport
-from .._problem import widening
 from .._problem.hessian import Hessian
 from .._problem.rows import Rows
 from .._problem.scaled import Point
 from .._runtime import relay, xp
 from .._runtime.routes import Route, routed
+from .._settings import DEFAULT_AIM, Settings
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
 TOL_EXPONENT = 5 / 8
+# Let the inflation be the largest X_ii inv(X)_ii. On random problems of every kind, a derivative's
+# relative error is at most about 20 times that times the residual. So these, over the inflation,
+# are the residual to aim at and the one that keeps the error within 1%.
+AIMED_RESIDUAL, LARGEST_RESIDUAL = 5e-5, 5e-4
 # On small problems, where more digits cost next to nothing, it goes on towards eps^this.
 SMALL_PROBLEM, SMALL_PROBLEM_EXPONENT = 80, 2 / 3
 # The first pass runs in float32 if the mean of X_ii Z_ii is below this, as far as this residual.
 MAX_COARSE_INFLATION, COARSE_RESIDUAL = 100.0, 1e-6
 # Without rows the loop's preconditioner is the better, unless a refit's inflation exceeds this.
 REFIT_INFLATION = 10.0
+
+
+class Limits(NamedTuple):
+    """How far a linear solve goes, and whom it tells."""
+
+    tol: Array  # that of the solve, in the user's dtype
+    options: Derivative
+    solved: Array  # otherwise the solve has failed, and a stand-in is differentiated
+
+    @classmethod
+    def of(cls, settings: Settings, solved: Array) -> "Limits":
+        return cls(settings.tol, settings.derivative, solved)
+
+    def silent(self) -> "Limits":
+        return self._replace(options=dataclasses.replace(self.options, callback=None))
+
+    def tolerances(self, X: Array, Z: Array) -> tuple[Array, Array]:
+        """The relative residual to aim at, and the one that must be reached.
+
+        It takes the diagonals of X and of its inverse.
+        """
+        if self.options.tol is not None:
+            return (jnp.asarray(self.options.tol, X.dtype),) * 2
+        eps, inflation = float(jnp.finfo(X.dtype).eps), jnp.max(X * Z)
+        aim = jnp.minimum(self.tol.astype(X.dtype), DEFAULT_AIM) ** TOL_EXPONENT
+        aim = jnp.maximum(jnp.minimum(aim, AIMED_RESIDUAL / inflation), 100 * eps)
+        return aim, LARGEST_RESIDUAL / inflation
+
+    def report(self, residual: Array, iterations: Array, tol: Array) -> None:
+        if self.options.callback is not None:
+            residual = jnp.where(self.solved, residual, jnp.nan)
+            figures = residual.astype(self.tol.dtype), tol.astype(self.tol.dtype)
+            report = DerivativeReport(residual <= tol, iterations, *figures)
+            relay.send(self.options.callback, report)
 
 
 class Optimum(NamedTuple):
@@ -37,32 +76,15 @@ class Optimum(NamedTuple):
     X: Array
     mu: Array
     support: Array
-    solved: Array  # otherwise the change is zero
-    converged: Array  # so that C + W may stand in for mu inv(X)
     refit: Array | None
+    limits: Limits
+
+
+class Answer(NamedTuple):
+    solution: Any  # NaN unless the residual is within `tol`
+    residual: Array
+    steps: Array
     tol: Array
-    options: Derivative
-
-
-class Limits(NamedTuple):
-    """The part of that which says how far to go."""
-
-    tol: Array
-    options: Derivative
-
-
-def tolerances(at: Optimum | Limits, dtype: Any) -> tuple[Array, Array]:
-    """The relative residual to aim at, and the one that must be reached."""
-    if at.options.tol is not None:
-        return (jnp.asarray(at.options.tol, at.tol.dtype),) * 2
-    eps = float(jnp.finfo(dtype).eps)
-    aim = jnp.maximum(at.tol**TOL_EXPONENT, 100 * eps)
-    return aim, jnp.maximum(aim, 4 * eps**0.5)
-
-
-def report(callback: Callable, dtype: Any, residual: Array, iterations: Array, tol: Array) -> None:
-    figures = residual.astype(dtype), tol.astype(dtype)
-    relay.send(callback, DerivativeReport(residual <= tol, iterations, *figures))
 
 
 def scaled_hessian(layout: Layout, X: Array, support: Array) -> tuple[Hessian, Array]:
@@ -72,21 +94,16 @@ def scaled_hessian(layout: Layout, X: Array, support: Array) -> tuple[Hessian, A
     return Hessian(layout, unit, layout.invert(unit)[1], free, 0.0, None), root
 
 
-def iterate(
-    hessian: Hessian,
-    right: Point,
-    at: Optimum,
-    done: Array,
-    user_dtype: Any,
-) -> tuple[Point, Array, Array]:
-    """The solution, or NaN if the residual stays too large; that; and the steps, with `done`."""
+def iterate(hessian: Hessian, right: Point, at: Optimum, done: Array) -> Answer:
+    """`done` steps have been taken before."""
     layout = hessian.layout
     size = jnp.maximum(jnp.max(abs(right.y), initial=0), layout.largest(abs(right.W)))
     inflation = jnp.mean(layout.diag(hessian.Z))
     coarse = layout.native & (inflation < MAX_COARSE_INFLATION)
     stiff = None if at.refit is None else at.refit & (inflation > REFIT_INFLATION)
     system = krylov.System(hessian.product, _preconditioner(hessian, stiff), hessian.inner)
-    return _converge(system, right, size, layout.n, at, done, user_dtype, coarse)
+    goals = at.limits.tolerances(layout.diag(hessian.X), layout.diag(hessian.Z))
+    return _converge(system, right, size, layout.n, goals, at.limits, done, coarse)
 
 
 def _converge(
@@ -94,20 +111,20 @@ def _converge(
     right: Any,
     size: Array,
     n: int,
-    at: Optimum | Limits,
+    goals: tuple[Array, Array],
+    limits: Limits,
     done: Array,
-    user_dtype: Any,
     coarse: Any,
-) -> tuple[Any, Array, Array]:
+) -> Answer:
     """`size` is the largest entry of `right`. The product takes `coarse` as a second argument."""
-    options, (aim, tol) = at.options, tolerances(at, user_dtype)
+    options, (aim, tol) = limits.options, goals
     if options.tol is None and n < SMALL_PROBLEM:
-        aim = jnp.minimum(aim, float(jnp.finfo(user_dtype).eps) ** SMALL_PROBLEM_EXPONENT)
+        aim = jnp.minimum(aim, float(jnp.finfo(limits.tol).eps) ** SMALL_PROBLEM_EXPONENT)
     right = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), right)
     u, residual, steps = _restarted_cg(system, right, aim, options.max_iter - done, coarse)
     residual = jnp.where(jnp.isfinite(size), residual, jnp.nan)
     size = jnp.where(residual <= tol, size, jnp.nan)
-    return jax.tree.map(lambda v: v * size, u), residual, done + steps
+    return Answer(jax.tree.map(lambda v: v * size, u), residual, done + steps, tol)
 
 
 def solve_on_subspace(
@@ -116,21 +133,23 @@ def solve_on_subspace(
     precondition: Callable[[Array], Array],
     right: Array,
     limits: Limits,
+    diagonals: tuple[Array, Array],
 ) -> Array:
     """For a Hessian in X itself, on full matrices. `restrict` projects on the allowed moves.
 
-    Higher derivatives follow from those of `product`.
+    The `diagonals` are those of X and of its inverse. Higher derivatives follow from those of
+    `product`.
     """
+    goals = limits.tolerances(*lax.stop_gradient(diagonals))
 
     def restricted(function: Callable[[Array], Array]) -> Callable[..., Array]:
         return lambda V, *_: restrict(function(restrict(V)))
 
     def invert(_: Any, r: Array) -> Array:
         system = krylov.System(restricted(product), restricted(precondition), krylov.inner)
-        r, start = restrict(r), (jnp.int32(0), r.dtype, jnp.bool(False))
-        V, residual, steps = _converge(system, r, jnp.max(abs(r)), r.shape[-1], limits, *start)
-        if (callback := limits.options.callback) is not None:
-            report(callback, r.dtype, residual, steps, tolerances(limits, r.dtype)[1])
+        r, start = restrict(r), (jnp.int32(0), jnp.bool(False))
+        V, *figures = _converge(system, r, jnp.max(abs(r)), r.shape[-1], goals, limits, *start)
+        limits.report(*figures)
         return V
 
     return lax.custom_linear_solve(restricted(product), right, invert, symmetric=True)
@@ -140,19 +159,13 @@ def solve_on_subspace(
 def solve(route: Route, *operands: Any) -> tuple[Array, Array]:
     """u = (dy, V), for a right-hand side, an `Optimum` and the constraints."""
 
-    def one(right: Any, at: Optimum, constraints: Any) -> Any:
-        operands, dtype = (right, at, constraints), at.X.dtype
-        if constraints is None or not widening.applies(route, len(at.X), dtype, constraints):
-            return _solve(route, dtype, *operands)
-        return widening.narrow(_solve(route, dtype, *widening.widen(operands)))
-
-    return route.one_at_a_time(one)(*operands)
+    return route.one_at_a_time(functools.partial(_solve, route))(*operands)
 
 
 def _solve(
-    route: Route, user_dtype: Any, right: Any, at: Optimum, constraints: Constraints | None
+    route: Route, right: Any, at: Optimum, constraints: Constraints | None
 ) -> tuple[Array, Array]:
-    layout, eps = make_layout(route, len(at.X), at.X.dtype), float(jnp.finfo(user_dtype).eps)
+    layout, eps = make_layout(route, len(at.X), at.X.dtype), float(jnp.finfo(at.limits.tol).eps)
     if constraints is None:
         # Between the blocks of X the system falls apart, and no derivative reads its solution.
         layout = layout.split(at.support)
@@ -160,11 +173,12 @@ def _solve(
     if constraints is not None:
         rows = Rows.of(constraints, layout, jnp.where(hessian.free, 0, root), eps)
         rows = rows.with_terms().sharpened().normalized()
+        # In float64, rows that were dependent before they were rounded would each be met alone.
+        rows = rows._replace(truncated=at.limits.tol.dtype != at.X.dtype)
         hessian, scale = hessian._replace(rows=rows), rows.scale
     r = Point(right[0] * scale, jnp.where(hessian.free, layout.pack(right[1]) / root, 0))
-    u, residual, steps = iterate(hessian, r, at, jnp.int32(0), user_dtype)
-    if at.options.callback is not None:
-        report(at.options.callback, user_dtype, residual, steps, tolerances(at, user_dtype)[1])
+    u, *figures = iterate(hessian, r, at, jnp.int32(0))
+    at.limits.report(*figures)
     return u.y * scale, layout.unpack(u.W / root)
 
 
@@ -216,9 +230,7 @@ def _restarted_cg(
         rough = system._replace(product=lambda u: system.product(u, old.coarse))
         end = krylov.solve(rough, old.residual, unfinished)
         moved, u = end.steps > 0, krylov.add(old.solution, 1.0, end.solution)
-        r = xp.cond(
-            moved, lambda: krylov.add(right, -1.0, system.product(u)), lambda: old.residual
-        )
+        r = xp.cond(moved, lambda: krylov.add(right, -1.0, system.product(u)), lambda: old.residual)
         size = jnp.where(old.coarse & moved, jnp.inf, end.first_size)
         initial = jnp.where(old.steps == 0, end.first_size, old.first_size)
         return _Pass(u, r, size, initial, old.steps + end.steps, jnp.bool(False), moved)

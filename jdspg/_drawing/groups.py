@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from .._tables.labels import unless_default
+
 UNGROUPED = "dimgrey"
 # Without the blue and the red of the edges, and the grey of the other nodes.
 PALETTE = [
@@ -25,10 +27,12 @@ def colours(names: list, groups: Any) -> tuple[list, dict]:
 def _membership(names: list, groups: Any) -> dict:
     known = set(names)
     # A pandas Series that is indexed by the labels is a mapping.
-    if hasattr(groups, "items") and (isinstance(groups, Mapping) or known <= set(groups.keys())):
+    keys = tuple(groups.keys()) if hasattr(groups, "items") else None
+    if isinstance(groups, Mapping) or unless_default(keys) or known <= set(keys or ()):
         pairs = list(groups.items())
         if not isinstance(groups, Mapping):
-            pairs = [(name, group) for name, group in pairs if name in known]
+            # One that covers every variable may describe others too.
+            pairs = [pair for pair in pairs if pair[0] in known or not known <= set(keys or ())]
         elif all(np.iterable(value) and not isinstance(value, str) for _, value in pairs):
             pairs = [(name, group) for group, members in pairs for name in members]
     elif np.iterable(groups) and len(groups := list(groups)) == len(names):

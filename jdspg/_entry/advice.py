@@ -5,7 +5,7 @@ import numpy as np
 from .._certificate import evidence
 from .._problem.data import Data
 from .._problem.scaled import equilibrated
-from .._problem.widening import widen
+from .._problem.widening import widen_data
 from .._runtime import host
 from .._runtime.routes import at_once
 from .._settings import Settings
@@ -30,6 +30,8 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
     )
     if status == Status.MAX_ITER:
         advice = f"{reached}. Raise max_iter or tol, or continue with init=this solution."
+    elif status == Status.STALLED and settings.own_rule:
+        advice = f"{reached}. To go on until the gap is within tol, leave epsilon out of DSPG()."
     elif status == Status.STALLED and (weight := _weight(data)) > MAX_WEIGHT[single]:
         factor = 10 ** np.ceil(np.log10(weight / MAX_WEIGHT[single]))
         advice = (
@@ -66,7 +68,7 @@ def _weight(data: Data) -> float:
 def _copies(data: Data) -> np.ndarray:
     if data.constraints is not None or data.coupling is not None:
         return np.empty((0, 2))
-    data = widen(data)
+    data = widen_data(data)
     problem = equilibrated(data, data.layout(at_once()))
     return np.argwhere(np.triu(problem.layout.unpack(evidence.free_copies(problem))))
 

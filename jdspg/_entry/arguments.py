@@ -16,17 +16,11 @@ from .._problem.couplings import Coupling
 from .._problem.data import Data
 from .._problem.penalty import Penalty
 from .._runtime import host
-from .._settings import Settings, WarmStart
+from .._runtime.words import to_words
+from .._settings import DEFAULT_AIM, DEFAULT_TOL, Settings, WarmStart
 from .._solution import Solution, graph_of
 from .._tables import frames, labels
 from . import faults, groups, memory, running
-
-DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
-# At float32's `tol` the graph can lack edges of 0.004, so a solve goes on to float64's.
-DEFAULT_AIM = DEFAULT_TOL[np.dtype(np.float64)]
-# One wrong edge puts a gradient off by about a per cent, and at the default `tol` there often are
-# a few. So a solve that is differentiated goes on to this.
-DERIVATIVE_AIM = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-11}
 
 
 def convert(
@@ -61,7 +55,9 @@ def convert(
         coupling, weights = groups.convert(coupling, weights, count, dtype)
     constraints = checks.prepare(constraints, n, dtype)
     refuse, matrix, points = not is_traced(C, rho, mu), n * n * dtype.itemsize, count * points
-    solving = count * memory.loop_bytes(n, dtype, constraints)
+    # Without x64, JAX would round a float64 array.
+    wider = isinstance(C, np.ndarray) and np.promote_types(C.dtype, dtype).itemsize > dtype.itemsize
+    solving = count * memory.loop_bytes(n, np.dtype(float) if wider else dtype, constraints)
     solving += (trace_penalty is not None) * memory.LATENT_MATRICES * matrix
     plain = constraints is None and ordinary and not isinstance(method, DSPG)
     on_host = eager and host.is_home(C)
@@ -85,6 +81,7 @@ def convert(
 
     data = Data(
         C=cast(C, dtype),
+        exact=to_words(cast(C, float)) if wider else None,
         penalty=penalty(rho, C).map(lambda cost: cast(cost, dtype)),
         mu=scalar("mu", mu),
         penalize_diagonal=scalar("penalize_diagonal", penalize_diagonal, bool),
@@ -98,8 +95,7 @@ def convert(
         callback=callback,
         tol=scalar("tol", DEFAULT_TOL[dtype] if tol is None else tol),
         aim=scalar("tol", DEFAULT_AIM if tol is None else tol),
-        derivative_aim=scalar("tol", DERIVATIVE_AIM[dtype] if tol is None else tol),
-        own_rule=np.bool(tol is None and isinstance(method, DSPG)),
+        own_rule=np.bool(isinstance(method, DSPG) and method.epsilon is not None),
         max_iter=_count("max_iter", max_iter),
         init=_warm_start(init, C.shape, data.m, dtype),
         method=jax.tree.map(lambda value: scalar("method: each parameter", value), method),
@@ -170,7 +166,7 @@ def penalties(rhos: Any, C: Any) -> Penalty:
             len(getattr(c, "shape", ())) == 2 for c in costs
         ):
             costs = [one(cost) for cost in costs]
-        costs = real_array("rhos", costs)
+        costs = real_array("rhos", one(costs) if labels.of(costs) else costs)
         costs = shaped_array("rhos", costs, costs.shape[:1], costs.shape[:1] + C.shape[-2:])
         return costs if is_traced(costs) else np.asarray(costs)
 

@@ -100,7 +100,7 @@ def _check_method(m: Any) -> Faults:
     if isinstance(m, DSPG):
         sigmas = (m.sigma_1 > 0) & (m.sigma_1 < m.sigma_2) & (m.sigma_2 < 1)
         rules: dict[str, Any] = {
-            "epsilon >= 0": m.epsilon >= 0,
+            "epsilon >= 0": np.True_ if m.epsilon is None else m.epsilon >= 0,
             "0 < gamma < 1": (m.gamma > 0) & (m.gamma < 1),
             "0 < tau < 1": (m.tau > 0) & (m.tau < 1),
             "0 < sigma_1 < sigma_2 < 1": sigmas,

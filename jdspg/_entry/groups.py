@@ -19,12 +19,18 @@ def stacked(C: Any) -> Any:
             if part.shape != parts[0].shape:
                 shapes = f"C[0] has shape {parts[0].shape} and C[{k}] has {part.shape}"
                 raise ValueError(f"every group must have the same variables, but {shapes}")
-        names = next(filter(None, map(labels.of, parts)), None)
+        each, thin = list(map(labels.of, parts)), any(map(labels.is_thin, parts))
+        names = next(filter(labels.unless_default, each), next(filter(None, each), None))
+        if labels.unless_default(names) and None in each:
+            raise ValueError(
+                f"C[{each.index(names)}] has labels, but C[{each.index(None)}] has none to match "
+                "them with. Label every group; or pass np.asarray of each, in one order"
+            )
         for k, part in enumerate(parts):
-            if (order := labels.matched(f"C[{k}]", labels.of(part), names)) is not None:
-                parts[k] = part[np.ix_(order, order)]
-        stack = (jax.numpy if is_traced(parts) else np).stack(parts)
-        C = labels.labelled(stack, names, any(map(labels.is_thin, parts)))
+            order = labels.places(f"C[{k}]", each[k], names, f"C[{each.index(names)}]")
+            parts[k] = part[np.ix_(order, order)] if order else part
+        stack = jax.numpy.stack(parts) if is_traced(parts) else np.array(parts)
+        C = labels.labelled(stack, names, thin)
     C = labels.read_matrix("C", C)
     if C.ndim != 3 or C.shape[1] != C.shape[2] or not C.size:
         raise ValueError(

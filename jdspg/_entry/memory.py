@@ -46,7 +46,7 @@ def block_bytes(data: Data, sizes: list[int]) -> int:
     dtype, expands = data.C.dtype, data.penalty.varies or data.zeros is not None
     whole = (WHOLE_MATRICES + PENALTY_MATRICES * expands) * data.n**2 * dtype.itemsize
     swept = SWEEP_MATRICES * 8 * sum(size**2 for size in sizes)
-    return whole + max(swept, loop_bytes(max(sizes), dtype, None))
+    return whole + max(swept, loop_bytes(max(sizes), data.given_C.dtype, None))
 
 
 def fits(needed: float, on_device: bool = False) -> bool:

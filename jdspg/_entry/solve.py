@@ -39,7 +39,7 @@ def solve(
 
     Args:
         C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
-            If it has labels, a labelled `rho` or `zeros` is put in their order.
+            A labelled `rho` or `zeros` is put in the order of its labels, which it must then have.
         rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero. Or a
             `Signed`, with a cost for each sign.
         mu: The weight of the log-determinant, > 0.
@@ -53,7 +53,7 @@ def solve(
         method: None or `Tuned()` for the default; `DSPG()` for the published algorithm.
         callback: Called with a `Progress` after each iteration, also under `jit`. It costs a
             certificate per iteration and changes no result.
-        derivative: Options for the linear solve behind derivatives.
+        derivative: Options for derivatives, which are NaN unless the solve converges.
 
     Returns:
         A `Solution`. Outside JAX transformations, any status but `CONVERGED` also warns.

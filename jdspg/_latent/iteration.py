@@ -177,7 +177,7 @@ def _visit(task: Task, base: Visit, D: Array) -> tuple[Visit, Array]:
         callback=None,
         max_iter=np.int32(INNER_ITERATIONS),
     )
-    solution = _driver.solve(data._replace(C=layout.unpack(problem.C - D)), inner)
+    solution = _driver.solve(data.with_C(layout.unpack(problem.C - D)), inner)
     S, W = layout.pack(solution.precision), layout.pack(solution.W)
     found = factors.best(problem, t, S, base.error)
     value = solution.objective + layout.dot(D, S) - found.gain

@@ -24,7 +24,10 @@ def diagonal(M: Array) -> Array:
 
 
 def identity_if_nan(X: Array) -> tuple[Array, Array]:
-    """X with failed matrices replaced, so that no NaN enters a derivative; and which were not."""
+    """X with failed matrices replaced, so that no NaN enters a derivative; and which were not.
+
+    A failed matrix is NaN throughout. As its own result, it passes its cotangent on unchanged.
+    """
     valid = ~xp.any(xp.isnan(X), axis=(-2, -1), keepdims=True)
     identity = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=X.dtype), X.shape)
     return xp.where(valid, X, identity), valid
@@ -53,7 +56,7 @@ def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 @jax.jit
 def _compiled_inverse(X: Array) -> Array:
     safe, valid = identity_if_nan(X)
-    return xp.where(valid, jax.numpy.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), np.nan)
+    return xp.where(valid, jax.numpy.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), X)
 
 
 def inverse(X: Any) -> Any:

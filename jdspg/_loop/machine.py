@@ -150,7 +150,7 @@ def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
     )
     return first_of(
         (infeasible, Status.INFEASIBLE),
-        (goal.own_rule & method.stop(problem, state.iterate), Status.CONVERGED),
+        (goal.own_rule & method.stop(problem, state.iterate), Status.STALLED),
         (state.stalled, Status.STALLED),
         (state.iterations >= goal.max_iter, Status.MAX_ITER),
         (state.slow, pace.SLOW),

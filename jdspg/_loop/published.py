@@ -46,6 +46,8 @@ class Parts(NamedTuple):
 
     def stop(self, problem: Problem, iterate: Iterate) -> Array:
         """Step 1."""
+        if self.options.epsilon is None:
+            return np.False_
         y, W = search_direction(problem, iterate, xp.ones_like(problem.mu))
         largest = xp.maximum(xp.max(abs(y), initial=0), problem.layout.largest(abs(W)))
         return largest <= self.options.epsilon

@@ -67,7 +67,8 @@ def _shifted(problem: Problem, shift: Array) -> Problem:
 
 
 def _largest_norm(problem: Problem) -> float:
-    return (WIDENED_TRUST if problem.widened else TRUST) / problem.resolution
+    rounded = problem.widened and not problem.exact
+    return WIDENED_TRUST / problem.resolution if rounded else TRUST / problem.eps
 
 
 def is_feasible(problem: Problem, iterate: Iterate, norm: Array | None = None) -> Array:

@@ -68,8 +68,7 @@ def iterate(
     outcome = shifts.run(method, problem, goal, point, done, status, settings.callback)
     status = outcome.status
     enough = (status > RUNNING) & has_matrix(status) & outcome.certificate.proves(settings.tol)
-    converged = enough & ~settings.own_rule
-    return outcome._replace(status=xp.where(converged, Status.CONVERGED.value, status))
+    return outcome._replace(status=xp.where(enough, Status.CONVERGED.value, status))
 
 
 def gives_way(outcome: Outcome, settings: Settings) -> Array:

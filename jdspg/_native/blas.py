@@ -78,7 +78,9 @@ def _openblas(library: ctypes.CDLL, prefix: str, routines: dict[str, Any]) -> Bl
         ours = _address(library, "omp_get_max_threads")
         return Blas(title, routines, Control.PER_THREAD, get, ours, local)
     with contextlib.suppress(OSError, AttributeError):
-        copy = _load_again(_file_of(get))
+        # If the original is visible to all libraries, the copy would use its count of threads.
+        visible = _address(ctypes.CDLL(None), f"{prefix}openblas_get_parallel")
+        copy = _load_again(_file_of(get), os.RTLD_DEEPBIND if visible else 0)
         own = {routine: _address(copy, f"{prefix}{routine}_") for routine in routines}
         if all(own.values()) and _address(copy, f"{prefix}openblas_get_num_threads") != get:
             copy[f"{prefix}openblas_set_num_threads"](1)
@@ -102,7 +104,7 @@ def _file_in_memory() -> int:
     return descriptor
 
 
-def _load_again(file: bytes) -> ctypes.CDLL:
+def _load_again(file: bytes, mode: int) -> ctypes.CDLL:
     """The loader knows a library by its inode, so it takes a copy in memory for another."""
     cores, descriptor = os.sched_getaffinity(0), _file_in_memory()
     try:
@@ -113,7 +115,7 @@ def _load_again(file: bytes) -> ctypes.CDLL:
         try:
             # The descriptor stays open, or another library could be loaded under its name.
             path = f"{os.path.realpath('/proc/self')}/fd/{descriptor}"
-            return ctypes.CDLL(path, os.RTLD_LOCAL)
+            return ctypes.CDLL(path, os.RTLD_LOCAL | mode)
         finally:
             os.sched_setaffinity(0, cores)
     except OSError:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._constraints.public import Constraints
 from .._linalg import make_layout
 from .._linalg.dense import diagonal
@@ -9,6 +11,7 @@ from .._linalg.layout import Layout
 from .._linalg.stack import Stack
 from .._runtime import xp
 from .._runtime.routes import Route
+from .._runtime.words import from_words
 from .._runtime.xp import Array
 from .coupled import Coupled
 from .couplings import Coupling
@@ -29,6 +32,16 @@ class Data(NamedTuple):
     coupling: Coupling | None = None
     weights: Any = None
     trace_penalty: Any = None  # for a model with hidden factors
+    # If C has been rounded to float32, the one that was passed; see `_runtime/words.py`.
+    exact: Any = None
+
+    def with_C(self, C: Array) -> "Data":
+        return self._replace(C=C, exact=None)
+
+    @property
+    def given_C(self) -> Array:
+        """Traced code must have float64 enabled."""
+        return self.C if self.exact is None else from_words(self.exact, np.float64)
 
     @property
     def n(self) -> int:

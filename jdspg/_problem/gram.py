@@ -65,9 +65,10 @@ def kind(rows: Rows) -> type[InverseGram]:
     form, m = rows.constraints._form, len(rows.scale)
     if isinstance(form, Triplets) and form.fixes_entries:
         return Diagonal  # distinct entries are orthogonal already
-    if rows.terms is not None and rows.layout.native:
-        return Sparse
     affordable = isinstance(form, Dense) or m * rows.layout.n**2 <= MAX_ENTRIES_READ
+    needs_eigenvalues = rows.truncated and affordable and m <= FEW_ROWS
+    if rows.terms is not None and rows.layout.native and not needs_eigenvalues:
+        return Sparse
     return Full if m <= MAX_FULL_ROWS and affordable else Diagonal
 
 
@@ -143,7 +144,8 @@ def _full(rows: Rows) -> Full:
     layout = rows.layout.whole(m, dtype, rows.layout.traced)
     values, basis = layout.eigenpairs(xp.nan_to_num(layout.pack(gram, d)))
     floor = 100 * rows.resolution * xp.maximum(values[-1], 1)
-    return Full(d[None, :] * basis / xp.sqrt(xp.maximum(values, floor))[:, None])
+    kept = xp.where(values > floor, values, np.inf if rows.truncated else floor)
+    return Full(d[None, :] * basis / xp.sqrt(kept)[:, None])
 
 
 def solver(rows: Rows) -> Callable[[Array, Array], Array]:

@@ -32,6 +32,8 @@ class Rows(NamedTuple):
     scale: Array
     resolution: float  # the relative rounding of the coefficients
     terms: Terms | None
+    # Whether the Gram matrix gives no weight to rows that depend on each other up to rounding.
+    truncated: bool = False
 
     @classmethod
     def of(cls, constraints: Constraints, layout: Layout, gain: Array, resolution: float) -> "Rows":

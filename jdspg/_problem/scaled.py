@@ -35,6 +35,7 @@ class Problem(NamedTuple):
     scale: Array
     interrupt: Array | None = None  # for every long loop to ask after
     widened: bool = False  # as in `Data`
+    exact: bool = False  # whether C has all the digits of float64 even so
 
     @property
     def n(self) -> int:
@@ -83,8 +84,8 @@ def _rescaled(data: Data, full: Penalty, layout: Layout, scale: Array) -> Proble
     C = layout.pack(data.C, inverse)
     penalty = full.map(lambda cost: layout.pack(cost, inverse))
     zero, widened = xp.zeros_like(data.mu), data.widened is not None
-    problem = Problem(
-        layout, C, penalty, None, C.reshape(-1)[:0], zero, data.mu, scale, widened=widened
+    problem = Problem(layout, C, penalty, None, C.reshape(-1)[:0], zero, data.mu, scale)._replace(
+        widened=widened, exact=data.exact is not None
     )
     if constraints is None:
         return problem

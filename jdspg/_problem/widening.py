@@ -1,8 +1,8 @@
 """Working on float32 problems in float64, whatever JAX's x64 setting.
 
 float32 can hold many answers that it cannot compute: an inverse loses as many digits as the
-condition number has. On the CPU the wider type costs little, since the loop inverts in float32
-while that is accurate enough. Certificates are of the answer as rounded to float32.
+condition number has. The wider type costs little where the loop inverts in float32 while that is
+accurate enough. Certificates are of the answer as rounded to float32, and of C as it was passed.
 """
 
 import functools
@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from .._constraints.forms import Traced
-from .._constraints.public import Constraints
 from .._runtime.routes import Route
 from .data import Data
 
@@ -21,19 +20,22 @@ from .data import Data
 MAX_WIDENED = 4000
 
 
-def applies(route: Route, n: int, dtype: np.dtype, constraints: Constraints | None) -> bool:
-    form = None if constraints is None else constraints._form
-    traceable = not isinstance(form, Traced) or form.wide is not None
-    return route.float64 and dtype == np.float32 and n <= MAX_WIDENED and traceable
+def applies(route: Route, data: Data) -> bool:
+    form = None if data.constraints is None else data.constraints._form
+    wanted = data.C.dtype == np.float32 and (data.n <= MAX_WIDENED or data.exact is not None)
+    return wanted and route.float64 and (not isinstance(form, Traced) or form.takes_float64)
 
 
 def widen(tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, Traced):
-            return leaf.wide
         return leaf.astype(np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
+    return jax.tree.map(convert, tree)
+
+
+def widen_data(data: Data) -> Data:
+    """It keeps `exact`, which tells that C has more digits than the answer will."""
+    return widen(data._replace(C=data.given_C))._replace(widened=())
 
 
 def narrow(tree: Any) -> Any:
@@ -45,8 +47,8 @@ def widened(stage: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(stage)
     def run(route: Route, data: Data, *rest: Any) -> Any:
-        if not applies(route, data.n, data.C.dtype, data.constraints):
+        if not applies(route, data):
             return stage(route, data, *rest)
-        return narrow(stage(route, widen(data)._replace(widened=()), *widen(rest)))
+        return narrow(stage(route, widen_data(data), *widen(rest)))
 
     return run

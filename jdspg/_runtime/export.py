@@ -1,7 +1,5 @@
 """Letting the public pytrees cross the boundary of a serialised `jax.export` program."""
 
-import dataclasses
-import functools
 import json
 
 import jax
@@ -14,12 +12,5 @@ def register(*kinds: type) -> None:
             kind,
             serialized_name=f"jdspg.{kind.__name__}",
             serialize_auxdata=lambda static: json.dumps(static).encode(),
-            deserialize_auxdata=functools.partial(_static_fields, kind),
+            deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
         )
-
-
-def _static_fields(kind: type, stored: bytes) -> tuple:
-    """Those that an earlier release lacked take their defaults."""
-    values = json.loads(stored)
-    defaults = [field.default for field in dataclasses.fields(kind) if field.metadata.get("static")]
-    return (*values, *defaults[len(values) :])

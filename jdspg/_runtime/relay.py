@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
 from .._arrays import is_staged
 from . import lockstep, xp
+from .words import from_words, to_words
 
 
 class _Holder:
@@ -75,7 +75,7 @@ def send(callback: Callable, report: Any) -> None:
 
     def receive(*words: Any) -> None:
         values = [
-            np.asarray(part)[()] if dtype is None else np.array(part).view(dtype)[..., 0][()]
+            np.asarray(part)[()] if dtype is None else from_words(np.array(part), dtype)
             for part, dtype in zip(words, wide, strict=True)
         ]
         function, report, active = jax.tree.unflatten(tree, values)
@@ -83,7 +83,7 @@ def send(callback: Callable, report: Any) -> None:
             function(report)
 
     words = (
-        array if dtype is None else lax.bitcast_convert_type(array, jnp.uint32)
+        array if dtype is None else to_words(array)
         for array, dtype in zip(arrays, wide, strict=True)
     )
     jax.debug.callback(receive, *words)

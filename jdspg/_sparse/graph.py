@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import real_array
+from .._tables import labels
+from .._tables.table import Table
 
 
-def read(graph: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+def read(graph: Any, samples: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each pair once, with i < j."""
-    if not (sparse.issparse(graph) or type(graph) is np.ndarray):
-        raise ValueError(
-            f"graph must be a SciPy sparse matrix, in the order of the columns, not a "
-            f"{type(graph).__name__}"
-        )
+    n = samples.values.shape[1]
+    if not sparse.issparse(graph):
+        graph = np.asarray(labels.aligned("graph", graph, samples.labels, "samples"))
     if graph.shape != (n, n):
         raise ValueError(
             f"graph must have shape {(n, n)}, as samples has {n} columns, not {graph.shape}"

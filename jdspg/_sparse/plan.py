@@ -135,8 +135,8 @@ class Planner:
             C, zeros = np.diag(columns.root[variables] ** 2), ~np.eye(len(variables), dtype=bool)
             for at in (pairs.coords, pairs.coords[::-1]):
                 C[at], zeros[at] = pairs.data, False
-            return dense.Whole(data._replace(C=C, zeros=zeros), settings)
-        data = data._replace(C=columns.block(variables))
+            return dense.Whole(data.with_C(C)._replace(zeros=zeros), settings)
+        data = data.with_C(columns.block(variables))
         if self._lean and len(variables) > dense.LARGEST_SMALL:
             return dense.Lean(data, settings, self._room, tick)
         return dense.Whole(data, settings)

@@ -64,8 +64,8 @@ def solve_sparse(
             sparse: it is then read a few columns at a time.
         rho: A scalar, or a `Signed` of scalars; or a list of those, which share one screening and
             start each from the one above.
-        graph: A SciPy sparse (n, n) matrix that is not zero at the pairs that may be edges; one
-            triangle is enough. All other pairs are known zeros, and are never computed.
+        graph: An (n, n) matrix, best a SciPy sparse one, that is not zero at the pairs that may be
+            edges; one triangle is enough. All other pairs are known zeros, and are never computed.
         standardize, rank: As in `covariance`. The rank correlation is Spearman's.
         penalize_diagonal, tol, max_iter: As in `solve`.
         callback: Gets a `Progress` after each strip of the screening, each step on a large
@@ -109,7 +109,7 @@ def solve_sparse(
             fields: list[Any] = [np.int32(next(ticks)), *(figures or (np.inf, -np.inf, np.inf))]
             callback(Progress(*fields))
 
-    allowed = None if graph is None else graphs.read(graph, source.values.shape[1])
+    allowed = None if graph is None else graphs.read(graph, source)
     context = Context(Columns(source, recipe, graph is None), data, settings, None, tick)
     planner = Planner(context, penalties.map(np.min), len(each), allowed)
     order = np.argsort(-levels(penalties.as_argument()), kind="stable")
@@ -118,7 +118,8 @@ def solve_sparse(
         parts.append(pieces)
         tick()
     found = dict(zip(order, zip(*parts, strict=True), strict=True))
-    solutions = [_assemble(found[k], source.labels, penalty) for k, penalty in enumerate(each)]
+    names = labels.unless_default(source.labels)
+    solutions = [_assemble(found[k], names, penalty) for k, penalty in enumerate(each)]
     last = solutions[order[-1]]
     tick(last.objective, last.dual_objective, last.gap)
     for solution in solutions:

@@ -81,7 +81,7 @@ def operands(data: Data, settings: Settings) -> Operands:
     uniform = data.zeros is None and not data.penalty.varies
     positive, negative = (data.penalty if uniform else data.full_box()).costs
     return Operands(
-        C=data.C,
+        C=data.given_C,
         positive=positive,
         negative=negative,
         diagonal=data.penalty.on_diagonal(data.n, data.penalize_diagonal),

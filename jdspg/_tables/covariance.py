@@ -54,7 +54,7 @@ class Recipe:
 
     def adopt(self, samples: Table, remedy: str, name: str = "samples") -> Table:
         """Look a whole table over, and decide for all its subsets which columns are ordinal."""
-        suspects.warn(samples, remedy, name)
+        suspects.refuse(samples, remedy, name)
         if self.rank != "polychoric" or is_traced(samples.values):
             return samples._replace(ordinal=None)
         ordered = samples.sorted_columns()
@@ -152,12 +152,13 @@ def covariance(
             declared as ordered categories.
 
     Warns:
-        DataWarning: Of a column that numbers the rows, of codes for missing values such as -999,
+        DataWarning: Of values that may be codes for missing ones, such as 9 on a scale from 1 to 5,
             and of pairs that share few rows or have nearly empty cells. The data are used as given.
 
     Raises:
         ValueError: Naming the column with a NaN or an infinity, with no variance to standardise by,
-            or with fewer than two rows in common with another. Traced input gives NaN instead.
+            or with fewer than two rows in common with another; traced input gives NaN instead.
+            Also for a saved index, for codes such as -999, and for a covariance passed as samples.
 
     Example:
         >>> print(jdspg.covariance([[1, 2], [3, 6], [np.nan, 4]], missing="pairwise").round(2))

@@ -1,5 +1,8 @@
 """Data frames of any library, through narwhals: pandas, polars, Arrow and others."""
 
+import contextlib
+import graphlib
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +40,8 @@ def _wrap(name: str, native: Any) -> Any:
     if _has_index(native):
         native = native.set_axis(range(native.shape[1]), axis=1)
     frame = nw.from_native(native, pass_through=True)
+    if frame is native and hasattr(native, "__arrow_c_stream__"):
+        frame = nw.from_arrow(native, backend="pyarrow")
     if isinstance(frame, nw.LazyFrame):
         raise ValueError(f"{name} is a lazy table; collect it first")
     return frame if isinstance(frame, nw.DataFrame) else None
@@ -55,28 +60,49 @@ def read(name: str, native: Any, ordinal: bool = False) -> Contents:
     if values is None or values.dtype.kind not in "fiu":
         values = np.empty(frame.shape)
         for k, series in enumerate(frame.iter_columns()):
-            ordered[k] = _narwhals().is_ordered_categorical(series)
             what = f"{name}: column {columns[k]!r}"
-            values[:, k] = _numbers(series, ordered[k], ordinal, what, alone=len(columns) == 1)
+            levels = _levels(series, what)
+            ordered[k] = levels is not None
+            values[:, k] = _numbers(series, levels, ordinal, what)
     return Contents(values, columns, index, ordered)
 
 
-def _numbers(series: Any, ordered: bool, ordinal: bool, what: str, alone: bool) -> np.ndarray:
-    present, result = ~series.is_null().to_numpy(), np.full(len(series), np.nan)
-    items = series.drop_nulls().to_list()
-    if ordinal and ordered:
-        places = {level: k for k, level in enumerate(series.cat.get_categories().to_list())}
-        items = [places[item] for item in items]
-    elif not (ordered or series.dtype.is_numeric()):
-        text.refuse(series.to_list(), what, series.implementation.name.lower(), alone)
+def _levels(series: Any, what: str) -> list | None:
+    """The categories in their order, if the column declares one."""
+    native = series.to_native()
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        native = native.array.__arrow_array__()
+    if not hasattr(native, "chunks"):
+        return list(series.dtype.categories) if series.dtype == _narwhals().Enum else None
+    if not getattr(native.type, "ordered", False):
+        return None
+    # Each chunk of an Arrow column lists its own, and may leave some out.
+    lists = [chunk.dictionary.to_pylist() for chunk in native.chunks]
+    steps = {pair for levels in lists for pair in itertools.pairwise(levels)}
+    order: Any = graphlib.TopologicalSorter(dict.fromkeys(itertools.chain(*lists), ()))
+    for lower, higher in steps:
+        order.add(higher, lower)
+    with contextlib.suppress(graphlib.CycleError):
+        if steps >= set(itertools.pairwise(merged := list(order.static_order()))):
+            return merged
+    raise ValueError(f"{what} has chunks that do not settle the order of its categories")
+
+
+def _numbers(series: Any, levels: list | None, ordinal: bool, what: str) -> np.ndarray:
+    if series.dtype.is_temporal():
+        raise ValueError(f"{what} is not numeric: {series.dtype}; drop it")
+    absent = series.is_null().to_list()
+    items = [None if gap else item for item, gap in zip(series.to_list(), absent, strict=True)]
+    if levels is not None and ordinal:
+        places = {level: k for k, level in enumerate(levels)}
+        return np.array([places.get(item, np.nan) for item in items], float)
     try:
-        if series.dtype.is_temporal():
-            raise TypeError
-        result[present] = [float(item) for item in items]
-    except (TypeError, ValueError):
-        hint = "ordered categories need rank=True or 'polychoric'" if ordered else "drop it"
-        raise ValueError(f"{what} is not numeric: {series.dtype}; {hint}") from None
-    return result
+        return text.numbers(items, what)
+    except ValueError:
+        if levels is None:
+            raise
+        hint = "ordered categories need rank=True or 'polychoric'"
+        raise ValueError(f"{what} is not numeric: {hint}") from None
 
 
 def take_rows(native: Any, rows: np.ndarray) -> Any:
@@ -84,4 +110,6 @@ def take_rows(native: Any, rows: np.ndarray) -> Any:
     if _has_index(native):
         return native.iloc[rows]
     frame = _wrap("samples", native)
-    return np.asarray(native)[rows] if frame is None else frame[rows].to_native()
+    if frame is None:
+        return np.asarray(native)[rows]
+    return frame[rows].to_native() if frame.to_native() is native else native.take(rows)

@@ -1,16 +1,22 @@
-"""The names of the variables: carrying them with a matrix, and aligning one matrix with another."""
+"""The names of the variables: carrying them with a matrix, and aligning one matrix with another.
+
+Labels that cannot be followed are an error. Only an argument that has none is read by position.
+"""
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays import real_array
+from .._solution import unless_default
 from . import frames
 
 Labels = tuple | None
+
+MAX_QUOTED = 4
 
 
 class DataWarning(UserWarning):
@@ -26,21 +32,47 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-class LabelledMatrix(np.ndarray):
-    """An array with `labels` for its rows and columns; it is `thin` if some entries lack evidence.
+def _reflected(ufunc: np.ufunc) -> Any:
+    """NumPy's own would hand the operation back to a DataFrame on the left."""
+    return lambda self, other: self.__array_ufunc__(ufunc, "__call__", other, self)
 
-    Copies and entry-by-entry arithmetic keep both. Whatever could reorder the variables drops them.
+
+class LabelledMatrix(np.ndarray):
+    """An array with `labels` for its last two axes; it is `thin` if some entries lack evidence.
+
+    Copies, the transpose and entry-by-entry arithmetic keep both, and arithmetic first aligns its
+    operands. Whatever could reorder the variables drops them.
     """
 
     labels: Labels = None
     thin = False
+    # With this, `frame + matrix` comes here too, where pandas would add by position.
+    __pandas_priority__ = 5000
+    __radd__, __rsub__, __rmul__ = map(_reflected, (np.add, np.subtract, np.multiply))
+    __rtruediv__, __rand__, __ror__ = map(_reflected, (np.divide, np.bitwise_and, np.bitwise_or))
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        out = keywords.get("out", ())
+        lead = _leader(*out, *filter(frames.is_frame, inputs), *inputs)
+        if out:
+            keywords["out"] = tuple(map(_bare, out))
+        result = getattr(ufunc, method)(*(_in_order_of(lead, x) for x in inputs), **keywords)
+        if out:
+            return out[0] if len(out) == 1 else out
+        entrywise = method == "__call__" and ufunc.signature is None
+        return _as_result(result, lead, inputs) if entrywise else result
+
+    def __array_function__(self, function: Any, types: Any, args: Any, keywords: Any) -> Any:
+        if function is np.where and len(args) == 3:
+            lead = _leader(*args)
+            return _as_result(np.where(*(_in_order_of(lead, x) for x in args)), lead, args)
+        if function is np.stack and len(args) == 1 and keywords in ({}, {"axis": 0}):
+            lead = _leader(*args[0])
+            return _as_result(np.stack([_in_order_of(lead, x) for x in args[0]]), lead, args[0])
+        return super().__array_function__(function, types, args, keywords)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        plain = np.asarray(array)
-        entrywise = context is not None and context[0].signature is None
-        if entrywise and plain.shape == self.shape:
-            return like(plain, self)
-        return plain[()] if return_scalar else plain
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
@@ -61,6 +93,44 @@ class LabelledMatrix(np.ndarray):
 
     def astype(self, *args: Any, **keywords: Any) -> Any:
         return like(np.asarray(self).astype(*args, **keywords), self)
+
+    def round(self, *args: Any, **keywords: Any) -> Any:
+        return like(np.asarray(self).round(*args, **keywords), self)
+
+    def transpose(self, *axes: Any) -> Any:
+        result = np.asarray(self).transpose(*axes)
+        return like(result, self) if self.ndim == 2 else result
+
+    T = property(transpose)  # type: ignore[assignment]
+
+
+def _bare(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, LabelledMatrix) else value
+
+
+def _labels_of_operand(value: Any) -> Labels:
+    square = frames.is_frame(value) and len(set(value.shape)) == 1
+    return of(read_matrix("an operand", value) if square else value)
+
+
+def _leader(*operands: Any) -> Labels:
+    """The order that the result of an operation has."""
+    found = list(filter(None, map(_labels_of_operand, operands)))
+    return next(filter(unless_default, found), next(iter(found), None))
+
+
+def _in_order_of(labels: Labels, operand: Any) -> Any:
+    own = _labels_of_operand(operand)
+    if (order := places("one operand", own, labels, "the other")) is None:
+        return _bare(operand)
+    return _reordered(read_matrix("an operand", operand), order)
+
+
+def _as_result(result: Any, labels: Labels, operands: Sequence[Any]) -> Any:
+    sizes = {x.shape[-2:] for x in operands if isinstance(x, LabelledMatrix)}
+    if not (isinstance(result, np.ndarray) and sizes == {result.shape[-2:]}):
+        return result
+    return labelled(result, labels, any(map(is_thin, operands)))
 
 
 def labelled(array: Any, labels: Labels, thin: bool = False) -> Any:
@@ -85,15 +155,6 @@ def of(matrix: Any) -> Labels:
     return matrix.labels if isinstance(matrix, LabelledMatrix) else None
 
 
-def unless_default(names: Sequence[Any] | None) -> Labels:
-    """None for the names that pandas and polars give to columns that have none."""
-    if names is None:
-        return None
-    counted = all(type(name) is int and name == k for k, name in enumerate(names))
-    generated = all(isinstance(name, str) and name == f"column_{k}" for k, name in enumerate(names))
-    return None if counted or generated else tuple(names)
-
-
 def as_array(labels: Labels, n: int) -> np.ndarray:
     """For indexing. Without labels, the positions."""
     if labels is None or all(type(label) is int and abs(label) < 2**63 for label in labels):
@@ -106,9 +167,14 @@ def name(labels: Labels, index: Any) -> str:
     return repr(int(index) if labels is None else labels[index])
 
 
-def _places(wanted: tuple, offered: tuple) -> list[int] | None:
+def _quoted(labels: Sequence[Any]) -> str:
+    return ", ".join(map(repr, labels[:MAX_QUOTED])) + ", ..." * (len(labels) > MAX_QUOTED)
+
+
+def find(wanted: tuple, offered: tuple) -> list[int] | None:
     """Where each wanted label is, if all are there just once. A CSV header turns 1 into "1"."""
-    for key in (lambda label: label, str):
+    keys: tuple[Callable[[Any], Any], ...] = lambda label: label, str
+    for key in keys:
         place = {key(label): k for k, label in enumerate(offered)}
         found = [place.get(key(label), -1) for label in wanted]
         if len(place) == len(offered) and len(set(found) - {-1}) == len(wanted):
@@ -116,21 +182,39 @@ def _places(wanted: tuple, offered: tuple) -> list[int] | None:
     return None
 
 
-def matched(what: str, own: Labels, wanted: Labels) -> list[int] | None:
-    """Where each wanted label is among as many others; None if the order stands."""
+def mismatch(wanted: tuple, own: tuple) -> str:
+    """Why `find` has failed."""
+    offered, known = set(own), set(wanted)
+    absent = [label for label in wanted if label not in offered]
+    spare = [label for label in own if label not in known]
+    if not absent:
+        return "some repeat"
+    return f"it has no {_quoted(absent)}" + f", and has {_quoted(spare)}" * bool(spare)
+
+
+def _are_unrelated(first: tuple, second: tuple) -> bool:
+    return not set(map(str, first)) & set(map(str, second))
+
+
+def places(what: str, own: Labels, wanted: Labels, other: str) -> list[int] | None:
+    """Where each of the `other`'s labels is among those of `what`; None if the order stands.
+
+    Default names, such as 0, 1, ..., are labels beside their like, and are none beside others.
+    """
     if own is None or wanted is None or own == wanted:
         return None
-    if (places := _places(wanted, own)) is None:
-        raise ValueError(
-            f"{what} must have the same labels as the first, but {_fault(wanted, own)}"
-        )
-    return places
+    if (found := find(wanted, own)) is not None:
+        return found
+    if not (unless_default(own) and unless_default(wanted)) and _are_unrelated(own, wanted):
+        return None
+    raise ValueError(
+        f"{what} must have the same labels as {other}, but {mismatch(wanted, own)}. To match them "
+        "by position, pass plain arrays: np.asarray drops the labels"
+    )
 
 
-def _fault(wanted: tuple, own: tuple) -> str:
-    offered = set(own)
-    absent = [label for label in wanted if label not in offered]
-    return f"it has no {absent[0]!r}" if absent else "some repeat"
+def _reordered(matrix: Any, order: list[int]) -> np.ndarray:
+    return np.asarray(matrix).take(order, -2).take(order, -1)
 
 
 def read_matrix(what: str, value: Any) -> Any:
@@ -139,29 +223,29 @@ def read_matrix(what: str, value: Any) -> Any:
         return like(real_array(what, value), value)
     if not frames.is_frame(value):
         return real_array(what, value)
-    contents = frames.read(what, value)
-    values = real_array(what, contents.values)
-    columns, index = unless_default(contents.columns), unless_default(contents.rows)
+    values, columns, rows, _ = frames.read(what, value)
+    values = real_array(what, values)
     if values.shape[0] != values.shape[1]:
         return values
-    if columns and index and columns != index:
-        if (places := _places(columns, index)) is not None:
-            values = values[places]
-        elif set(columns) & set(index):
-            warn(f"{what}: its row and column labels match only in part; it is read by position")
-    return labelled(values, columns or index)
+    if rows is None or _are_unrelated(rows, columns):
+        return labelled(values, unless_default(columns) or unless_default(rows) or columns)
+    # Rows that only count say nothing of columns that are numbered otherwise, as from 1.
+    if unless_default(rows) is None and find(columns, rows) is None:
+        return labelled(values, columns)
+    order = places(f"the index of {what}", rows, columns, "its columns")
+    return labelled(values if order is None else values[order], columns)
 
 
-def aligned(what: str, value: Any, labels: Labels) -> Any:
-    """`value` as an array, in the order of `labels` if it has labels too."""
+def aligned(what: str, value: Any, labels: Labels, other: str = "C") -> Any:
+    """`value` as a plain array, in the order of the `other`'s `labels` if it has labels too."""
     matrix = read_matrix(what, value)
-    if (own := of(matrix)) is None:
-        return matrix
-    if labels is None or own == labels:
-        return np.asarray(matrix)
-    if (places := _places(labels, own)) is not None:
-        return matrix[np.ix_(places, places)]
-    if len(own) == len(labels):
-        fault = _fault(labels, own)
-        warn(f"{what}: its labels do not all match the data's ({fault}); it is read by position")
-    return np.asarray(matrix)
+    own = of(matrix)
+    if (real := unless_default(own)) and not unless_default(labels):
+        if labels is None or _are_unrelated(real, labels):
+            raise ValueError(
+                f"{what} has the labels {_quoted(real)}, but {other} has none to match them with. "
+                "Indexing drops labels, and so does passing an array to jit, vmap or grad. Put "
+                f"{what} in the order of {other}, and pass np.asarray({what})"
+            )
+    order = places(what, own, labels, other)
+    return _bare(matrix) if order is None else _reordered(matrix, order)

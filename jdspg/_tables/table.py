@@ -21,6 +21,7 @@ class Table(NamedTuple):
     # The columns that are declared ordered; once a recipe has adopted the table, those that it
     # cuts into levels, if it does.
     ordinal: np.ndarray | None = None
+    row_labels: Labels = None
 
     def columns(self, index: Any) -> np.ndarray:
         if sparse.issparse(self.values):
@@ -36,13 +37,15 @@ class Table(NamedTuple):
             yield (index := slice(first, min(first + width, n))), self.columns(index)
 
     def rows(self, index: Any) -> "Table":
-        return self._replace(values=self.values[index], source=None)
+        return self._replace(values=self.values[index], source=None, row_labels=None)
 
     def rows_as_given(self, index: Any) -> Any:
         index = np.arange(len(self.values))[index]
         if frames.is_frame(self.source):
             return frames.take_rows(self.source, index)
-        as_given = np.ma.isMaskedArray(self.source) or _is_annotated(self.source)
+        if sparse.issparse(self.source):
+            return self.source.tocsr()[index].asformat(self.source.format)
+        as_given = np.ma.isMaskedArray(self.source) or is_annotated(self.source)
         return (self.source if as_given else self.values)[index]
 
     def sorted_columns(self) -> np.ndarray:
@@ -74,19 +77,17 @@ def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bo
 
     Unless `convert`, no array is copied, and a sparse one stays sparse.
     """
-    values, names, ordered = samples, None, None
-    if _is_annotated(samples):
+    values, names, rows, ordered = samples, labels.of(samples), None, None
+    if is_annotated(samples):
         if (values := samples.X) is None:
             raise ValueError(f"{name} is an AnnData with no X")
         # One that is backed by a file has a stand-in for a sparse matrix.
-        values, names = (
-            values.to_memory() if hasattr(values, "to_memory") else values,
-            tuple(samples.var_names),
-        )
+        values = values.to_memory() if hasattr(values, "to_memory") else values
+        names, rows = tuple(samples.var_names), tuple(samples.obs_names)
     elif frames.is_frame(samples):
-        values, names, _, ordered = frames.read(name, samples, ordinal)
+        values, names, rows, ordered = frames.read(name, samples, ordinal)
         values = real_array(name, values).astype(float, copy=False) if convert else values
-    refuse_text(name, values)
+    values = without_text(name, values)
     if sparse.issparse(values) and values.ndim == 2 and not convert:
         values = sparse.csc_array(values)
         real_array(name, values.data)
@@ -98,22 +99,26 @@ def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bo
         values = values.astype(float_dtype(values))
     elif convert and values.dtype != np.float32:
         values = values.astype(float, copy=False)
-    return Table(values, labels.unless_default(names), samples, ordered)
+    return Table(values, names, samples, ordered, rows)
 
 
-def _is_annotated(samples: Any) -> bool:
+def is_annotated(samples: Any) -> bool:
     """Whether it is an AnnData."""
     return all(hasattr(type(samples), name) for name in ("X", "var_names", "obs_names"))
 
 
-def refuse_text(name: str, values: Any) -> None:
-    """For an array or nested lists, before NumPy converts them more freely."""
-    if isinstance(values, list | tuple) and _holds_text(values):
-        values = np.array(values, object)
-    if isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind in "OSU":
-        for k, column in enumerate(values.T):
-            text.refuse(column, f"{name}: column {k}", alone=values.shape[1] == 1)
+def without_text(name: str, values: Any) -> Any:
+    """An array or nested lists, with any text cast strictly before NumPy does so more freely."""
+    given = np.array(values, object) if _holds_text(values) else values
+    if not (isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "OSUT"):
+        return values
+    columns = np.where(np.ma.getmaskarray(given), None, np.ma.getdata(given).astype(object)).T  # type: ignore[call-overload]
+    if not any(isinstance(item, str | bytes) for item in columns.flat):
+        return values
+    cast = [text.numbers(column, f"{name}: column {k}") for k, column in enumerate(columns)]
+    return np.transpose(cast)
 
 
-def _holds_text(rows: list | tuple) -> bool:
-    return any(isinstance(row, list | tuple) and str in map(type, row) for row in rows)
+def _holds_text(rows: Any) -> bool:
+    listed = rows if isinstance(rows, list | tuple) else ()
+    return any(isinstance(row, list | tuple) and str in map(type, row) for row in listed)

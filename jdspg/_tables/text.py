@@ -1,76 +1,48 @@
-"""Numbers that were read as text, and what to do about text that is no number."""
+"""Columns that hold Python objects, of which some may be numbers written as text."""
 
 import re
-from numbers import Number
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-# Python's `float` takes more: "1_0" is ten to it.
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I)
-WITH_COMMA = re.compile(r"[+-]?[\d.]*\d,[\d,]*\d(\.\d+)?(e[+-]?\d+)?", re.I | re.A)
-THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", re.A)
-SEPARATORS = ";\t|,"
-MAX_QUOTED, HEADER_ROWS = 40, 5
+import numpy as np
 
-
-class Reader(NamedTuple):
-    """How to tell a library's `read_csv` of a missing value, a decimal comma and a separator."""
-
-    missing: str
-    comma: str
-    separator: str
+# In much of the world this is a whole number, with a point between its thousands.
+AMBIGUOUS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*")
+# It ends each field, so that a blank one is a field too.
+END = "\x1f"
+MAX_QUOTED = 40
 
 
-READERS = {
-    "pandas": Reader("na_values=[{!r}]", "decimal=','", "sep={!r}"),
-    "polars": Reader("null_values=[{!r}]", "decimal_comma=True", "separator={!r}"),
-    "pyarrow": Reader(
-        "convert_options=ConvertOptions(null_values=['', {!r}])",
-        "convert_options=ConvertOptions(decimal_point=',')",
-        "parse_options=ParseOptions(delimiter={!r})",
-    ),
-}
+def _cast(texts: Sequence[str]) -> np.ndarray | None:
+    """NumPy's reader is strict, where `float` takes "1_0" for ten."""
+    try:
+        lines = [text + END for text in texts]
+        return np.loadtxt(lines, delimiter=END, comments=None, usecols=0, ndmin=1)
+    except ValueError:
+        return None
 
 
-def refuse(items: Any, what: str, library: str = "pandas", alone: bool = False) -> None:
-    """Raise if a string in this column is no number. It is `alone` if its table has no other."""
-    texts = [
-        (row, item.decode(errors="replace") if isinstance(item, bytes) else str(item))
-        for row, item in enumerate(items)
-        if isinstance(item, str | bytes)
-    ]
-    if not (bad := [(row, text) for row, text in texts if not NUMBER.fullmatch(text.strip())]):
-        return
-    numbers = (
-        sum(isinstance(item, Number) and item == item for item in items) + len(texts) - len(bad)
-    )
-    row, text = bad[0]
-    quoted = repr(text[:MAX_QUOTED]) + "..." * (len(text) > MAX_QUOTED)
-    advice = _advice(text, numbers > 0, library, alone)
-    if numbers and bad[-1][0] < HEADER_ROWS:
-        advice += ". If titles or units precede the numbers, skip those lines of the file"
-    raise ValueError(f"{what} is not numeric: row {row} (counting from 0) holds {quoted}. {advice}")
+def numbers(items: Sequence[Any], what: str) -> np.ndarray:
+    """In float64, with NaN for None. Anything but plain numbers is an error that quotes a value."""
+    column = np.fromiter(items, object, len(items))
+    rows = [row for row, item in enumerate(column) if isinstance(item, str | bytes)]
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in column[rows]]
 
-
-def _advice(text: str, among_numbers: bool, library: str, alone: bool) -> str:
-    reader, first = READERS.get(library, READERS["pandas"]), text.strip()
-    again = "read the file with"
-    if alone and (separator := next((mark for mark in SEPARATORS if mark in first), None)):
-        return f"It is the only column, so {again} {reader.separator.format(separator)}"
-    if WITH_COMMA.fullmatch(first):
-        decimal = f"If that is a decimal comma, {again} {reader.comma}"
-        remedy = f"{again} thousands=','" if library == "pandas" else "remove the commas"
-        grouped = f"If the comma marks thousands, {remedy}"
-        if not THOUSANDS.fullmatch(first):
-            return decimal + " and thousands='.'" * ("." in first and library == "pandas")
-        return grouped if "." in first else f"{decimal}. {grouped}"
-    if re.search(r"\d", first) and re.fullmatch(r"\W*[\d\W_]+\w{0,3}", first):
-        return "Write it as a plain number, with no unit or grouping; or drop the column"
-    if among_numbers:
-        return (
-            f"If that marks a missing value, {again} {reader.missing.format(text)} and pass "
-            "missing='pairwise'; otherwise correct it, or drop the column"
+    def refusal(k: int, why: str = "") -> ValueError:
+        quoted = repr(texts[k][:MAX_QUOTED]) + "..." * (len(texts[k]) > MAX_QUOTED)
+        return ValueError(
+            f"{what} is not numeric: row {rows[k]} (counting from 0) holds {quoted}{why}. "
+            "Convert the column to numbers or to ordered categories, or drop it"
         )
-    return (
-        "Drop the column; or, if its values have an order, make it an ordered categorical and pass "
-        "rank='polychoric'"
-    )
+
+    if texts:
+        if (found := _cast(texts)) is None:
+            raise refusal(next(k for k, text in enumerate(texts) if _cast([text]) is None))
+        pointed = [k for k, text in enumerate(texts) if "." in text]
+        if pointed and all(AMBIGUOUS.fullmatch(texts[k]) for k in pointed):
+            raise refusal(pointed[0], ", whose point may mark either decimals or thousands")
+        column[rows] = found
+    try:
+        return column.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} is not numeric: {error}; drop it") from None

@@ -18,6 +18,7 @@ from .._problem.couplings import Coupling
 from .._problem.data import Data
 from .._problem.penalty import Penalty
 from .._runtime import xp
+from .._runtime.words import to_words
 from .._settings import Settings
 from .._solution import Solution
 from . import path
@@ -53,6 +54,7 @@ class Job(NamedTuple):
     penalties: Penalty
     judge: Any
     counts: Any = None  # for a joint model, the samples behind each group's judge
+    exact: Any = None  # as in `Data`
 
 
 class Summary(NamedTuple):
@@ -89,7 +91,7 @@ def _summarize(data: Data, settings: Settings, job: Job, gap: Any) -> Summary:
         room = room._replace(edges=zeros((count, *job.C.shape), bool))
     else:
         room = room._replace(ties=zeros((count, 2), data.C.dtype))
-    return path.walk(data._replace(C=job.C), settings, job.penalties, keep, room)
+    return path.walk(data._replace(C=job.C, exact=job.exact), settings, job.penalties, keep, room)
 
 
 def _summarize_item(job: Job, data: Data, gap: Any, settings: Settings) -> Summary:
@@ -102,7 +104,12 @@ def _spread(jobs: Iterable[Job], C: Any, rhos: Penalty, plan: Plan) -> Iterator[
     loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
     data, settings = prepare_any(C, loosest, options, eager=mesh is None)
     convert = functools.partial(jax.tree.map, lambda part: cast(np.asarray(part), data.C.dtype))
-    jobs, gap = map(convert, jobs), convert(gap)
+
+    def rounded(job: Job) -> Job:
+        exact = None if data.exact is None else to_words(cast(np.asarray(job.C), float))
+        return convert(job)._replace(exact=exact)
+
+    jobs, gap = map(rounded, jobs), convert(gap)
     if mesh is None:
         yield from (running.run_on_host(_summarize, data, settings, job, gap) for job in jobs)
         return

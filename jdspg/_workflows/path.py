@@ -132,9 +132,14 @@ def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None)
         raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
     zeros = zeros_mask(zeros, C)
     arrays = jax.numpy if is_traced(C, zeros) else np
-    C, ignored = symmetrize(arrays.asarray(C, float_dtype(C))), arrays.eye(len(C), dtype=bool)
+    dtype, ignored = float_dtype(C), arrays.eye(len(C), dtype=bool)
+    C = symmetrize(arrays.asarray(C, dtype if is_traced(C, zeros) else float))
     if zeros is not None:
         mask = arrays.asarray(zeros, bool)
         ignored |= mask | mask.T
     top = xp.max(xp.where(ignored, 0, abs(C)))
-    return host.to_jax(top * np.geomspace(1, ratio, count).astype(C.dtype))
+    if top.dtype != dtype:
+        # Rounded down, it would leave the last edge in.
+        short = top.astype(dtype)
+        top = short if short >= top else np.nextafter(short, dtype.type(np.inf))
+    return host.to_jax(top * np.geomspace(1, ratio, count).astype(dtype))

@@ -49,7 +49,7 @@ class Source:
             if not hasattr(samples, "columns"):
                 raise
             return cls(Table(np.empty((len(samples), 0)), None, samples), recipe, estimator)
-        suspects.warn(table, remedy)
+        suspects.refuse(table, remedy)
         return cls(table._replace(values=np.asarray(table.values)), recipe, estimator)
 
     def __len__(self) -> int:
@@ -67,7 +67,7 @@ class Source:
         return self._repaired(C, caller)
 
     def _checked(self, C: Any) -> np.ndarray:
-        C = np.asarray(labels.aligned("the estimator's C", C, self._labels))
+        C = np.asarray(labels.aligned("the estimator's C", C, self._labels, "the whole C"))
         if C.ndim != 2 or C.shape[0] != C.shape[1]:
             raise ValueError(f"the estimator must return a square matrix, not shape {C.shape}")
         if not np.isfinite(C).all():

@@ -79,7 +79,8 @@ def compare(
         first, second: Tables of the same variables, which are aligned by their labels.
         rho: As in `solve`. With None, EBIC chooses one for each table, in every permutation anew.
         permutations: How many to draw, from `seed`.
-        paired: Whether row i of both tables is the same subject. Rows then swap only within pairs.
+        paired: Whether both tables have the same subjects. Rows then swap only within pairs, which
+            are matched by the tables' index, or by position where there is none.
         gamma: That of EBIC.
         standardize, rank, missing, assume_centered, max_levels: As in `covariance`, but it
             standardises by default. An indefinite C is made semidefinite.
@@ -125,7 +126,7 @@ def compare(
                 raise ValueError(f"the fit to {name} is {Status(status).name}; try solve")
             penalty = data.penalty if rho is not None else Penalty(found.rho[0])
             own = running.run_on_host(
-                running.solve_checked, data._replace(C=C, penalty=penalty), tight
+                running.solve_checked, data.with_C(C)._replace(penalty=penalty), tight
             )
             solutions.append(with_labels(own, names))
         if rho is not None:
@@ -163,9 +164,10 @@ def _pooled(first: Any, second: Any, recipe: Recipe, paired: bool) -> tuple[Sour
         )
     if paired and count != other:
         raise ValueError(f"paired tables must have the same rows, not {count} and {other}")
-    order = labels.matched("second", b.labels, a.labels) or slice(None)
+    order = labels.places("second", b.labels, a.labels, "first") or slice(None)
+    b = b.rows(_partners(a.row_labels, b.row_labels)) if paired else b
     names, ordinal = (
-        a.labels or b.labels,
+        a.labels if isinstance(order, list) else labels.unless_default(a.labels) or b.labels,
         None if a.ordinal is None or b.ordinal is None else a.ordinal & b.ordinal[order],
     )
     matrices, parts = [], []
@@ -179,6 +181,19 @@ def _pooled(first: Any, second: Any, recipe: Recipe, paired: bool) -> tuple[Sour
         own = Scaler.fit(recipe if ordinal is None else Recipe(standardize=True), values)(values)
         parts.append(own if ordinal is None else np.where(ordinal, values, own))
     return Source(Table(np.vstack(parts), names, None, ordinal), recipe), matrices, count
+
+
+def _partners(first: labels.Labels, second: labels.Labels) -> list[int] | slice:
+    """For each row of the first table, that of the second with the same index."""
+    if first is None or second is None or first == second:
+        return slice(None)
+    if (rows := labels.find(first, second)) is None:
+        raise ValueError(
+            f"paired rows are matched by their index, which second does not share with first: "
+            f"{labels.mismatch(first, second)}. Index both by subject; or if they are in the same "
+            "order, reset_index(drop=True)"
+        )
+    return rows
 
 
 def _permuted(rng: np.random.Generator, size: int, total: int, paired: bool) -> np.ndarray:

@@ -96,7 +96,9 @@ def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debia
             "debias does not allow for general constraints, which change the variances"
         )
     names = solution.labels
-    C = square_matrix(C if names is None else labels.labelled(labels.aligned("C", C, names), names))
+    C = square_matrix(
+        C if names is None else labels.labelled(labels.aligned("C", C, names, "solution"), names)
+    )
     X, count = (
         shaped_array("solution", solution.precision, C.shape),
         shaped_array("n_samples", n_samples, ()),

@@ -72,7 +72,7 @@ def solve_each(
 
 
 def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
-    return running.solve(data._replace(C=C), settings)
+    return running.solve(data.with_C(C), settings)
 
 
 def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
@@ -80,7 +80,7 @@ def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
     if xp.is_jax(stack) or not (sweeps.cover(data, settings) and _native.available()):
         fits, rest = blank(data.C, data.m, len(stack)), np.arange(len(stack))
     else:
-        fits = sweeps.run(data._replace(C=stack), settings).solution
+        fits = sweeps.run(data.with_C(stack), settings).solution
         rest = np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2)))
 
     def solve(fits: Solution, k: Any) -> Solution:

@@ -11,7 +11,6 @@ from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._arrays import real_array
 from .._constraints.public import Constraints
 from .._entry import running
 from .._entry.arguments import zeros_mask
@@ -80,22 +79,32 @@ class Base(EmpiricalCovariance):
         scaled = self._scaled(X)
         return np.sum(scaled @ self.precision_ * scaled, axis=1)
 
+    def error_norm(self, comp_cov: Any, *args: Any, **keywords: Any) -> float:
+        """As in scikit-learn, with a labelled `comp_cov` put in the order of the fitted columns."""
+        other = labels.aligned("comp_cov", comp_cov, self._labels, "the table that was fitted")
+        return super().error_norm(other, *args, **keywords)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "pairwise"
+        tags.input_tags.sparse = True
         return tags
 
     def _for_scikit_learn(self, X: Any) -> Any:
         """New rows, checked against the fitted labels, in a form that scikit-learn can read."""
-        if not frames.is_frame(X):
-            table.refuse_text("X", X)
-            return real_array("X", X) if np.ma.isMaskedArray(X) else X
-        values, names, *_ = frames.read("X", X, bool(self.rank))
-        if hasattr(self, "feature_names_in_"):
+        values, names, *_ = self._unpacked(X)
+        if names is not None and hasattr(self, "feature_names_in_"):
             return pd.DataFrame(values, columns=list(names))
-        if self._labels is not None and labels.unless_default(names) not in (None, self._labels):
+        if labels.places("X", names, self._labels, "the table that was fitted"):
             raise ValueError(f"X must have the columns that fit had, in order: {self._labels}")
         return values
+
+    def _unpacked(self, X: Any) -> Table:
+        """Plain arrays and lists are left to scikit-learn, whose errors its users expect."""
+        plain = isinstance(X, np.ndarray | list | tuple) and not np.ma.isMaskedArray(X)
+        if plain or not (hasattr(X, "shape") or frames.is_frame(X) or table.is_annotated(X)):
+            return Table(table.without_text("X", X), labels.of(X))
+        return table.read(X, bool(self.rank), "X")
 
     def _scaled(self, X: Any) -> np.ndarray:
         assert self._scaler is not None
@@ -130,21 +139,17 @@ class Base(EmpiricalCovariance):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}")
         if self.mode not in ("cd", "lars"):
             raise ValueError(f"mode must be 'cd' or 'lars', not {self.mode!r}")
-        names = ordered = None
-        table.refuse_text("X", X)
-        if frames.is_frame(X):
-            X, names, _, ordered = frames.read("X", X, bool(self.rank))
-        elif isinstance(X, labels.LabelledMatrix):
-            names = X.labels
+        given = self._unpacked(X)
+        names = given.labels
         X = check_array(
-            real_array("X", X) if np.ma.isMaskedArray(X) else X,
+            given.values,
             dtype=np.float64,
             ensure_min_features=2,
             ensure_min_samples=2,
             ensure_all_finite=False,
             estimator=self,
         )
-        self.n_features_in_, self._labels = X.shape[1], labels.unless_default(names)
+        self.n_features_in_, self._labels = X.shape[1], names
         self.__dict__.pop("feature_names_in_", None)
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
@@ -156,7 +161,7 @@ class Base(EmpiricalCovariance):
             rest = "which is empty; drop it" if empty.any() else f"first in row {row}{advice}"
             name = labels.name(self._labels, column)
             raise ValueError(f"Input X contains NaN or infinity in column {name}, {rest}")
-        return Table(np.asarray(X), self._labels, ordinal=ordered)
+        return given._replace(values=np.asarray(X), source=None)
 
     def _options(self, C: Any) -> dict[str, Any]:
         # The error in X goes as the root of the gap, so aiming at tol^2 makes X good to about tol.

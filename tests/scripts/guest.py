@@ -1,6 +1,7 @@
 """What a solve must leave as it found it. Arguments: a check's name, and a kind of BLAS."""
 
 import contextlib
+import ctypes
 import os
 import shutil
 import sys
@@ -18,12 +19,18 @@ CHECK, KIND = sys.argv[1:]
 if KIND == "shared":
     shutil.copyfileobj = mock.Mock(side_effect=OSError)
 
+if KIND == "global":
+    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        ctypes.CDLL(library.filepath, os.RTLD_GLOBAL)
+BEFORE = ThreadpoolController().select(user_api="blas").info()
+
 import jdspg  # noqa: E402
 from jdspg import _native  # noqa: E402
 from tests.problems import ar, chain  # noqa: E402
 
 assert KIND == "shared" or _native._blas.control != _native.blas.Control.SHARED
 BLAS = ThreadpoolController().select(user_api="blas")
+assert all(library in BLAS.info() for library in BEFORE)
 TRACE = jdspg.Constraints.sparse([0] * 20, range(20), range(20), [1] * 20, [20])
 if KIND == "unknown":
     routines = {**_native.blas.cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}

@@ -45,7 +45,7 @@ class Groups {
   bool has_variance() const {
     for (Index k = 0; k < groups(); ++k)
       for (Index i = 0; i < size(); ++i)
-        if (!(io_[k].C(i, i) + diagonal(i, k) > 0)) return false;
+        if (!(io_[k].variance(i) + diagonal(i, k) > 0)) return false;
     return true;
   }
 
@@ -89,7 +89,7 @@ class Groups {
   void load(Component& to, Variables variables) const {
     const Index n = std::ssize(variables);
     to.penalty = &penalty_;
-    to.storage = blocks(variables, &sweeps::Buffers<T>::W, -1);
+    to.storage = blocks(variables, [&](auto& io) { return io.block(variables); });
     to.data.C.assign(to.storage.begin(), to.storage.end());
     const auto cost = [&](View<const T> given, double& uniform) -> View<double> {
       uniform = *given.data;
@@ -112,8 +112,9 @@ class Groups {
 
   void start(Component& to, double mu) const {
     if (!is_warm()) return to.start_cold();
-    to.start_warm(blocks(to.variables, &sweeps::Buffers<T>::first_W),
-                  blocks(to.variables, &sweeps::Buffers<T>::first_X), mu);
+    const Variables& own = to.variables;
+    to.start_warm(blocks(own, [&](auto& io) { return sweeps::block_of(io.first_W, own); }),
+                  blocks(own, [&](auto& io) { return sweeps::block_of(io.first_X, own); }), mu);
   }
 
   void store(const Component& from) const {
@@ -141,12 +142,11 @@ class Groups {
     return io_[0].diagonal[i] / (penalty_.mass * penalty_.weights[k]);
   }
 
-  template <class Member>
-  std::vector<Matrix<double>> blocks(const Variables& variables, Member matrix,
-                                     double sign = 1) const {
+  template <class Block>
+  std::vector<Matrix<double>> blocks(const Variables& variables, Block block) const {
     std::vector<Matrix<double>> found(groups());
     parallel_for(groups(), 2.0 * groups() * variables.size() * variables.size(),
-                 [&](Index k) { found[k] = sweeps::block_of(io_[k].*matrix, variables, sign); });
+                 [&](Index k) { found[k] = block(io_[k]); });
     return found;
   }
 

@@ -45,7 +45,7 @@ class Single {
 
   bool has_variance() const {
     for (Index i = 0; i < io_.n; ++i)
-      if (!(io_.variance(i) > 0)) return false;
+      if (!(io_.variance(i) + io_.diagonal[i] > 0)) return false;
     return true;
   }
 

@@ -210,7 +210,7 @@ class Run {
 template <template <class> class Model>
 void run_items(const Call& call) {
   for_each_item(call, call.outputs.at(Output::sweeps), [](const Call& item) {
-    with_real_type(item.inputs.at(Input::C), [&]<class T>(T) { Run<T, Model<T>>{item}(); });
+    with_real_type(item.outputs.at(Output::X), [&]<class T>(T) { Run<T, Model<T>>{item}(); });
   });
 }
 

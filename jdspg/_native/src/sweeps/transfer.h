@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <variant>
 
 #include "certificate.h"
 #include "components.h"
@@ -40,11 +41,25 @@ struct Output {
 
 using Variables = std::vector<std::int32_t>;
 
-// The matrices of one problem, or of one of its groups.
+template <class T>
+Matrix<double> block_of(View<T> matrix, std::span<const std::int32_t> variables, double sign = 1) {
+  const Index n = std::ssize(variables);
+  Matrix<double> block(n, n);
+  parallel_ranges(n, 64, 2.0 * n * n, [&](Index first, Index count) {
+    for (Index j = first; j < first + count; ++j) {
+      const auto column = matrix.column(variables[j]);
+      for (Index i = 0; i < n; ++i) block(i, j) = sign * column[variables[i]];
+    }
+  });
+  return block;
+}
+
+// The matrices of one problem, or of one of its groups. C may be float64 where T is float.
 template <class T>
 struct Buffers {
   Index n;
-  View<const T> C, positive, negative;  // a cost that is one number has no rows
+  std::variant<View<const float>, View<const double>> C;
+  View<const T> positive, negative;  // a cost that is one number has no rows
   std::span<const T> diagonal;
   View<const T> first_W, first_X;
   bool warm;
@@ -52,7 +67,6 @@ struct Buffers {
 
   explicit Buffers(const Call& call, Index group = 0, Index groups = 1)
       : n(call.inputs.at(Input::C).axis(0)),
-        C(part(call.input<T>(Input::C, groups * n * n), group)),
         positive(optional_matrix(call, Input::positive)),
         negative(optional_matrix(call, Input::negative)),
         diagonal(call.input<T>(Input::diagonal, n)),
@@ -62,6 +76,9 @@ struct Buffers {
         X(part(call.output<T>(Output::X, groups * n * n), group)),
         W(part(call.output<T>(Output::W, groups * n * n), group)) {
     require(positive.rows == negative.rows && first_W.rows == first_X.rows, "shapes disagree");
+    with_real_type(call.inputs.at(Input::C), [&]<class Entry>(Entry) {
+      C = part(call.input<Entry>(Input::C, groups * n * n), group);
+    });
   }
 
   template <class Entry>
@@ -75,18 +92,33 @@ struct Buffers {
     return part(call.input<T>(k, groups * n * n), group);
   }
 
-  double variance(Index i) const { return double{C(i, i)} + diagonal[i]; }
+  double variance(Index i) const {
+    return std::visit([i](auto C) -> double { return C(i, i); }, C);
+  }
 
   // Sets W = -C, as it is between components.
   void negate() const {
-    for_each_pair(
-        n, [C = C, W = W](Index i, Index j) { W(i, j) = W(j, i) = -(C(i, j) / 2 + C(j, i) / 2); });
+    const auto from = [n = n, W = W](auto C) {
+      for_each_pair(n,
+                    [=](Index i, Index j) { W(i, j) = W(j, i) = T(-(C(i, j) / 2 + C(j, i) / 2)); });
+    };
+    std::visit(from, C);
+  }
+
+  // The symmetric part of C on these variables. Unless it has been rounded, `negate` left it in W.
+  Matrix<double> block(std::span<const std::int32_t> variables) const {
+    if (std::holds_alternative<View<const T>>(C)) return block_of(W, variables, -1);
+    auto whole = std::visit([&](auto C) { return block_of(C, variables); }, C);
+    for_each_pair(std::ssize(variables), [M = View<double>(whole)](Index i, Index j) {
+      M(i, j) = M(j, i) = M(i, j) / 2 + M(j, i) / 2;
+    });
+    return whole;
   }
 
   // For a variable with no edges.
   Measures solve_alone(Index i, double W_ii, const Precision& precision) const {
     double X_ii;
-    const Measures found = measure_alone(C(i, i) + W_ii, precision, X_ii);
+    const Measures found = measure_alone(variance(i) + W_ii, precision, X_ii);
     X(i, i) = static_cast<T>(X_ii);
     W(i, i) = static_cast<T>(W_ii);
     return found;
@@ -128,25 +160,12 @@ std::vector<Variables> screen(const Buffers<T>& io) {
   return components.groups();
 }
 
-template <class T>
-Matrix<double> block_of(View<T> matrix, std::span<const std::int32_t> variables, double sign = 1) {
-  const Index n = std::ssize(variables);
-  Matrix<double> block(n, n);
-  parallel_ranges(n, 64, 2.0 * n * n, [&](Index first, Index count) {
-    for (Index j = first; j < first + count; ++j) {
-      const auto column = matrix.column(variables[j]);
-      for (Index i = 0; i < n; ++i) block(i, j) = sign * column[variables[i]];
-    }
-  });
-  return block;
-}
-
-// After `screen`, which leaves the symmetric part of -C in W.
+// After `screen`.
 template <class T>
 Box load(const Buffers<T>& io, Variables variables) {
   Box box;
   box.variables = std::move(variables);
-  box.C = box.C_entries = block_of(io.W, box.variables, -1);
+  box.C = box.C_entries = io.block(box.variables);
   box.positive.everywhere = *io.positive.data;
   box.negative.everywhere = *io.negative.data;
   if (io.positive.rows) {
