@@ -150,6 +150,12 @@ def test_the_advice_on_codes_works(table, codes, certain):
     assert mended.b.isna().sum() == len(codes)
 
 
+def test_a_lone_code_among_very_many_counts_is_no_reason_to_refuse():
+    counts = np.random.default_rng(0).poisson(3, (20, 300))
+    counts[0, 7] = 999
+    warned_once("column 7 has 999", covariance, counts)
+
+
 def test_ordinary_values_that_look_like_codes_are_quiet():
     rng = np.random.default_rng(0)
     ranges = [(0, 10), (1, 8), (18, 100), (-9, 10), (0, 1000), (90, 100), (0, 2)]

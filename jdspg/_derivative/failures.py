@@ -4,11 +4,14 @@ The tangent rules differentiate a harmless stand-in for such a solve, cut off at
 path from its inputs to its outputs then carries the NaN, in either direction.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from .._problem.data import Data
 
 
 def _is_real(leaf: Any) -> bool:
@@ -32,8 +35,23 @@ def _spoiled(failed: Array, tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda values: values, tangent, spoil, symmetric=True)
 
 
-def spread(failed: Array, changes: Any, results: list[Array]) -> list[Array]:
+def _total(function: Callable[[Array], Array], tree: Any) -> Array:
+    return jnp.stack([jnp.sum(function(x)) for x in jax.tree.leaves(tree) if _is_real(x)]).sum()
+
+
+@jax.custom_jvp
+def _one(data: Data) -> Array:
+    """A factor that seems to move with every input, so that the NaN reaches higher derivatives."""
+    return jnp.ones_like(data.mu)
+
+
+@_one.defjvp
+def _one_tangent(primals: tuple[Data], tangents: tuple[Data]) -> tuple[Array, Array]:
+    one = _one(*primals)
+    return one, one * _total(lambda leaf: leaf.astype(one.dtype), tangents)
+
+
+def spread(failed: Array, data: Data, change: Data, results: list[Array]) -> list[Array]:
     """If `failed`, a change in any input makes all `results` NaN, and likewise in reverse mode."""
-    leaves = filter(_is_real, jax.tree.leaves(changes))
-    signal = sum(jnp.sum(_spoiled(failed, leaf)).astype(results[0].dtype) for leaf in leaves)
+    signal = _one(data) * _total(lambda x: _spoiled(failed, x).astype(data.C.dtype), change)
     return [part + _spoiled(failed, jnp.broadcast_to(signal, part.shape)) for part in results]

@@ -66,7 +66,7 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         rule = functools.partial(wide.call, functools.partial(_widened, rule))
     found = rule(data, change, solution, witness, limits)
     if not settings.derivative.skip_failed:
-        found = failures.spread(~solved, change, found)
+        found = failures.spread(~solved, data, change, found)
 
     dX, dy, dW, value, *parts = found
     none: Any = np.zeros((), jax.dtypes.float0)

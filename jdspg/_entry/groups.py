@@ -20,7 +20,7 @@ def stacked(C: Any) -> Any:
                 shapes = f"C[0] has shape {parts[0].shape} and C[{k}] has {part.shape}"
                 raise ValueError(f"every group must have the same variables, but {shapes}")
         each, thin = list(map(labels.of, parts)), any(map(labels.is_thin, parts))
-        names = next(filter(labels.unless_default, each), next(filter(None, each), None))
+        names = labels.leading(each)
         if labels.unless_default(names) and None in each:
             raise ValueError(
                 f"C[{each.index(names)}] has labels, but C[{each.index(None)}] has none to match "

@@ -5,7 +5,7 @@ Labels that cannot be followed are an error. Only an argument that has none is r
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -115,8 +115,7 @@ def _labels_of_operand(value: Any) -> Labels:
 
 def _leader(*operands: Any) -> Labels:
     """The order that the result of an operation has."""
-    found = list(filter(None, map(_labels_of_operand, operands)))
-    return next(filter(unless_default, found), next(iter(found), None))
+    return leading(map(_labels_of_operand, operands))
 
 
 def _in_order_of(labels: Labels, operand: Any) -> Any:
@@ -210,6 +209,17 @@ def places(what: str, own: Labels, wanted: Labels, other: str) -> list[int] | No
     raise ValueError(
         f"{what} must have the same labels as {other}, but {mismatch(wanted, own)}. To match them "
         "by position, pass plain arrays: np.asarray drops the labels"
+    )
+
+
+def leading(each: Iterable[Labels]) -> Labels:
+    """The labels to put several things in the order of: the first that `places` counts."""
+    first, *others = [*filter(None, each), None]
+    real = next(filter(unless_default, others), None)
+    return (
+        real
+        if first and real and not unless_default(first) and _are_unrelated(first, real)
+        else first
     )
 
 

@@ -17,6 +17,9 @@ NUMBERING = re.compile(
 )
 # In fewer rows, measurements can be distinct by chance.
 LEAST_ROWS = 12
+# Among thousands of columns with long tails, a few hit a code once by chance. So codes that stand
+# alone in their columns are certain only if this share of the columns has one.
+LEAST_SHARE = 0.01
 MAX_NAMED = 5
 
 
@@ -44,7 +47,8 @@ def refuse(table: Table, remedy: str, name: str = "samples") -> None:
         for columns, strip in table.strips()
         for k, suspects in codes.find(strip).items()
     }
-    if any(suspects.certain for suspects in found.values()):
+    rows = [suspects.rows for suspects in found.values() if suspects.certain]
+    if max(rows, default=0) > 1 or len(rows) >= LEAST_SHARE * table.values.shape[1]:
         raise ValueError(
             f"{name}: {_describe(table, found)} If they are measurements, add 0.5 to those "
             "columns, which changes no covariance"

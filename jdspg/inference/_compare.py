@@ -167,7 +167,7 @@ def _pooled(first: Any, second: Any, recipe: Recipe, paired: bool) -> tuple[Sour
     order = labels.places("second", b.labels, a.labels, "first") or slice(None)
     b = b.rows(_partners(a.row_labels, b.row_labels)) if paired else b
     names, ordinal = (
-        a.labels if isinstance(order, list) else labels.unless_default(a.labels) or b.labels,
+        labels.leading([a.labels, b.labels]),
         None if a.ordinal is None or b.ordinal is None else a.ordinal & b.ordinal[order],
     )
     matrices, parts = [], []
