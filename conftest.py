@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import jdspg
 from tests.problems import FAST_COMPILING
@@ -27,6 +28,13 @@ with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jdspg=jdspg)
+
+
+@pytest.fixture
+def one_blas_thread():
+    """For work in NumPy and SciPy, whose two pools of threads spin against each other."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture

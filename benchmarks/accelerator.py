@@ -139,16 +139,16 @@ def main() -> None:
     print(f"device: {jax.devices()[0].device_kind}")
     jdspg.show_config()
     timing.header(COLUMNS)
-    for n in options.sizes if "single" in options.parts else ():
-        single(n, "dense", "float64")
-        single(n, "sparse", "float64")
-        if n == 4000:
-            single(n, "dense", "float32")
     for dtype in TOL if "batch" in options.parts else ():
         batch(dtype)
     for part in (path, gradient):
         if part.__name__ in options.parts:
             part()
+    for n in options.sizes if "single" in options.parts else ():
+        single(n, "dense", "float64")
+        single(n, "sparse", "float64")
+        if n == 4000:
+            single(n, "dense", "float32")
 
 
 if __name__ == "__main__":

@@ -132,9 +132,8 @@ def test_concrete_values_raise_under_jit():
 def test_traced_values_get_a_status():
     @jax.jit
     def solve(C, rho, mu, i, b, zeros):
-        return jdspg.solve(
-            C, rho, mu=mu, zeros=zeros, constraints=Constraints.entries(i, FIXED[1], b)
-        )
+        rows, quick = Constraints.entries(i, FIXED[1], b), jdspg.Tuned(finish=False)
+        return jdspg.solve(C, rho, mu=mu, zeros=zeros, constraints=rows, method=quick)
 
     good = {
         "C": BASE,

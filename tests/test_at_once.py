@@ -107,6 +107,7 @@ def test_float32_arithmetic_stays_float32(name, monkeypatch, steady_dtypes):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("one_blas_thread")
 def test_without_the_kernels(name, monkeypatch, compilations, steady_dtypes):
     function, C, rho, keywords, status = CASES[name]
     expected = function(C, rho, **keywords)

@@ -56,6 +56,7 @@ def test_any_ratio_of_c_to_mu(kind, ratio, share):
 
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("share", [0.001, 0.3], ids=["dual", "primal"])
+@pytest.mark.usefixtures("one_blas_thread")
 def test_each_form_of_factorisation_where_the_other_does_not_fit(share, kernels, monkeypatch):
     for name in ("MAX_UNKNOWNS", "MAX_PLAIN_UNKNOWNS"):
         monkeypatch.setattr(direct, name, 170)
@@ -68,6 +69,7 @@ def test_each_form_of_factorisation_where_the_other_does_not_fit(share, kernels,
 @pytest.mark.parametrize(
     ("kind", "share"), [("diagonal", 1e-4), ("trace", 0.03), ("cut", 0.3), ("rows", 0.01)]
 )
+@pytest.mark.usefixtures("one_blas_thread")
 def test_a_small_mu_where_nothing_can_be_factored(kind, share, kernels, monkeypatch):
     monkeypatch.setattr(direct, "invert", lambda *_: None)
     monkeypatch.setattr(_native, "available", lambda: kernels)

@@ -28,6 +28,7 @@ from .problems import (
 )
 from .references import exact, relative_error, slope
 
+QUICK = jdspg.Tuned(finish=False)
 WEIGHTS = noise(N, N, 7)
 MATRICES = {"plain": BASE, "singular": SINGULAR, "ill-conditioned": cor(chain(100, N, 0.999))}
 ACCURACY = {1e-14: 1e-6, 1e-8: 1e-3, 1e-2: 1e-3}
@@ -50,7 +51,8 @@ def both_modes(inputs, tangents, cotangents, tol):
     def f(*inputs):
         return outputs(*inputs, tol)
 
-    return *jax.jvp(f, inputs, tangents), jax.vjp(f, *inputs)[1](cotangents)
+    values, linear = jax.linearize(f, *inputs)
+    return values, linear(*tangents), jax.linear_transpose(linear, *inputs)(cotangents)
 
 
 @pytest.mark.parametrize("name", MATRICES)
@@ -218,7 +220,12 @@ def test_closed_over_arrays_redundant_rows_and_infinite_rho_under_scan():
 
         def step(total, mu):
             s = fit(
-                BASE, rho, mu=mu, constraints=Constraints.operator(rows, [10, 1, 29]), tol=1e-14
+                BASE,
+                rho,
+                mu=mu,
+                constraints=Constraints.operator(rows, [10, 1, 29]),
+                tol=1e-14,
+                method=QUICK,
             )
             return total + jnp.sum(WEIGHTS * s.precision), s.precision
 
@@ -238,7 +245,7 @@ def test_closed_over_arrays_redundant_rows_and_infinite_rho_under_scan():
 
 def test_fixed_entries_follow_their_values_even_at_zero():
     def fixed(values):
-        X = fit(BASE, 0.1, constraints=Constraints.entries(*FIXED, values)).precision
+        X = fit(BASE, 0.1, constraints=Constraints.entries(*FIXED, values), method=QUICK).precision
         return jnp.tensordot(FIXED_A, X, 2)
 
     jacobians = jax.jit(lambda b: (jax.jacfwd(fixed)(b), jax.jacrev(fixed)(b)))(FIXED_B * [1, 0, 1])

@@ -13,6 +13,7 @@ import jdspg
 from .problems import BASE, FIXED_A, FIXED_B, FORMS, LARGE, chain, cor, fit, lag, noise, symmetric
 from .references import assert_all_finish, assert_certified, relative_error, start_script
 
+QUICK = jdspg.Tuned(finish=False)
 ORDER = np.random.default_rng(0).permutation(LARGE)
 SPLIT = block_diag(cor(chain(60, 130, 0.8)), cor(chain(60, 70, 0.5)), np.eye(60))[ORDER][:, ORDER]
 SPLIT += 0.01 * np.sin(lag(LARGE))
@@ -40,7 +41,9 @@ def test_a_large_constrained_gradient():
     weights, rows = symmetric(LARGE, 2), jdspg.Constraints.operator(jax.numpy.trace, LARGE)
 
     def loss(rho):
-        return (weights * fit(SPLIT, rho, constraints=rows, tol=1e-14).precision).sum()
+        return (
+            weights * fit(SPLIT, rho, constraints=rows, tol=1e-14, method=QUICK).precision
+        ).sum()
 
     evaluate = jax.jit(jax.value_and_grad(loss))
     difference = (evaluate(0.2 + 1e-5)[0] - evaluate(0.2 - 1e-5)[0]) / 2e-5
@@ -98,7 +101,9 @@ def test_an_exported_solve_is_stored_and_run():
 
 
 def test_constraints_can_be_an_argument_of_an_export():
-    exported = jax.export.export(jax.jit(lambda rows: fit(BASE, 0.1, constraints=rows)))
+    exported = jax.export.export(
+        jax.jit(lambda rows: fit(BASE, 0.1, constraints=rows, method=QUICK))
+    )
     program = jax.export.deserialize(exported(FORMS["entries"]).serialize())
     assert_certified(program.call(FORMS["entries"]), BASE, 0.1, A=FIXED_A, b=FIXED_B)
 

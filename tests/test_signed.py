@@ -35,7 +35,7 @@ MTP2, LOPSIDED = Signed(np.inf, 0.0), Signed(0.02, 0.2)
 SINGULAR = cor(noise(5, N))
 
 
-@pytest.mark.parametrize("method", [None, jdspg.DSPG(), jdspg.Tuned(pure_xla=True)])
+@pytest.mark.parametrize("method", [None, jdspg.DSPG(), jdspg.Tuned(pure_xla=True, finish=False)])
 @pytest.mark.parametrize(
     ("C", "rho", "objective", "count"),
     [(BASE, MTP2, 5.429479, 16), (SINGULAR, MTP2, 2.421682, 13), (BASE, LOPSIDED, 8.149633, 18)],

@@ -96,7 +96,9 @@ def test_infinite_rho_is_a_known_zero():
 
 def test_vmap_over_every_numeric_argument_matches_eager():
     def solve(C, rho, mu, zeros, A, b, tol, max_iter):
-        return fit_rows(C, rho, A, b, zeros, mu=mu, tol=tol, max_iter=max_iter)
+        return fit_rows(
+            C, rho, A, b, zeros, mu=mu, tol=tol, max_iter=max_iter, method=jdspg.Tuned(finish=False)
+        )
 
     items = [
         (BASE, 0.1, 1.0, NO_ZEROS, FIXED_A, FIXED_B, 1e-8, 1000),

@@ -1,5 +1,7 @@
 """JAX's default setting, under which answers are float32, though the arrays passed are float64."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,11 +110,11 @@ def test_a_derivative_under_a_small_mu():
 
 
 def test_rows_that_depend_on_each_other_until_they_are_rounded():
-    exact = draw(284)
+    exact, quickly = draw(284), functools.partial(jdspg.solve, method=jdspg.Tuned(finish=False))
     problem = exact.rounded(np.float32)._replace(A=exact.A, b=exact.b)
     assert np.linalg.matrix_rank(exact.A.reshape(4, -1)) == 3
     with jax.enable_x64(True):
-        assert slopes.verdict(problem, jdspg.solve, np.float32, 284)[0] == "right"
+        assert slopes.verdict(problem, quickly, np.float32, 284)[0] == "right"
 
 
 def test_second_derivatives_and_batches_of_an_ill_conditioned_problem():

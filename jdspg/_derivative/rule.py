@@ -57,9 +57,10 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     aim = jnp.minimum(settings.aim, needed)
     solution = solve(data, settings._replace(aim=aim))
 
-    # A loose `tol` may be met by a solve that `max_iter` has ended far from that aim.
+    # A loose `tol` may be met by a solve that was stopped far from that aim.
+    stopped = settings.own_rule | (solution.iterations >= settings.max_iter)
     near = abs(solution.gap) <= DEFAULT_TOL[data.C.dtype] * data.groups * data.n * data.unit
-    solved = solution.converged & (near | (solution.iterations < settings.max_iter))
+    solved = solution.converged & (near | ~stopped)
     limits = lax.stop_gradient(system.Limits.of(settings, solved))
     rule = functools.partial(_of_stand_in, settings.method.pure_xla)
     if widening.applies(on_platform(jax.default_backend(), True), data):
