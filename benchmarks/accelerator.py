@@ -60,8 +60,10 @@ def on_device(function: Callable, *args: Any) -> tuple[float, float, Any]:
     return compiling, *timing.timed(program, *args, repeats=4, budget=3)
 
 
-def on_cpu(function: Callable, *args: Any) -> float:
+def on_cpu(function: Callable, *args: Any, compiles: bool = False) -> float:
     with jax.default_device(jax.devices("cpu")[0]):
+        if compiles:
+            function = timing.compiled(function, *args)[1]
         return timing.timed(function, *args, repeats=3, budget=2)[0]
 
 
@@ -89,7 +91,15 @@ def report(name: str, steps: Any, ours: tuple, rival: tuple | None, cpu: float |
     theirs, their_steps = rival or (None, "")
     times = ["" if t is None else "never" if t == np.inf else cell(t) for t in (theirs, cpu)]
     ratios = ["" if t in (None, np.inf) else f"{t / seconds:.1f}x" for t in (theirs, cpu)]
-    cells = cell(compiling), cell(seconds), times[0], their_steps, times[1], *ratios
+    # A second problem of one shape reuses the program.
+    cells = (
+        cell(compiling) * (compiling > 0.1),
+        cell(seconds),
+        times[0],
+        their_steps,
+        times[1],
+        *ratios,
+    )
     timing.row(name, steps, *cells)
 
 
@@ -108,7 +118,7 @@ def batch(dtype: str) -> None:
     C, solve = lattice(BATCH_VARIABLES, BATCH).astype(dtype), jax.vmap(jdspg.solve, (0, None))
     *ours, found = on_device(solve, C, SPARSE_RHO)
     check(found, C, SPARSE_RHO)
-    rival, host = by_minimal(C, SPARSE_RHO, found), on_cpu(jax.jit(solve), C, SPARSE_RHO)
+    rival, host = by_minimal(C, SPARSE_RHO, found), on_cpu(solve, C, SPARSE_RHO, compiles=True)
     name = f"{BATCH:,} problems of n = {BATCH_VARIABLES}, {dtype}"
     report(name, found.iterations.max(), tuple(ours), rival, host)
 

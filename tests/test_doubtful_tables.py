@@ -105,6 +105,14 @@ def test_a_table_that_was_not_meant_is_refused_and_the_way_on_works(entry):
     covariance(C.to_numpy()[::-1])
 
 
+def test_an_estimator_of_ones_own_may_drop_an_index_but_not_use_it():
+    saved = TABLE.reset_index()
+    chosen = selection.stars(saved, [0.5], estimator=lambda rows: rows.drop(columns="index").corr())
+    assert chosen.solution.labels == tuple("abcd")
+    with pytest.raises(ValueError, match="'index' only numbers"):
+        selection.stars(saved, [0.5], estimator=lambda rows: rows.corr())
+
+
 def test_an_index_is_known_by_its_name():
     shuffled = TABLE.sample(frac=0.5, random_state=0)
     for table in (

@@ -101,6 +101,9 @@ def test_tables_and_covariances_in_two_orders_are_aligned(names):
     ):
         assert_allclose(twice, 2 * C)
     assert (B + A).labels == B.labels
+    total[abs(B) < 0.5] = 0
+    assert_allclose(total, np.add(A, B, where=abs(B) >= 0.5, out=np.zeros((5, 5))))
+    assert_array_equal(total != 0, abs(C) >= 0.5)
     for groups in ([A, B], [first.cov(), second.cov()], np.stack([A, B])):
         X = jdspg.solve_joint(groups, 0.1, jdspg.Group(0.1)).precision
         assert_allclose(X[0], X[1], atol=1e-6)
@@ -133,6 +136,7 @@ def test_a_covariance_keeps_labels_only_while_they_hold():
         copy.deepcopy(C),
         2 * C + np.eye(5),
         C.T,
+        C / C.diagonal().max(keepdims=True),
         C.round(3),
         pickle.loads(pickle.dumps(C)),
     ):
@@ -225,6 +229,14 @@ def test_ordered_categories_are_ranked_in_their_order():
         assert_allclose(covariance(table, rank=True), expected)
         with pytest.raises(ValueError, match="need rank=True"):
             covariance(table)
+
+
+def test_intervals_are_ordered_categories():
+    cut = pd.cut(TABLE.a, [-1, 0, 1, 2])
+    options = {"rank": True, "missing": "pairwise"}
+    expected = covariance(TABLE.assign(a=cut.cat.codes.where(cut.notna())), **options)
+    for kind in (KINDS["pandas"], KINDS["arrow"]):
+        assert_allclose(covariance(kind(TABLE.assign(a=cut)), **options), expected)
 
 
 @pytest.mark.parametrize("levels", [["LM", "ML"], ["LM", "LH"]])

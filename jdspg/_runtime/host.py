@@ -32,7 +32,6 @@ def is_home(*trees: Any) -> bool:
         return False
     if any(not jax.typeof(array).sharding.mesh.empty for array in _arrays(trees)):
         return False
-    forks.note_start()
     usual = jax.default_backend() if isinstance(jax.tree.leaves(trees)[0], jax.Array) else "cpu"
     devices = _committed(trees) or {jax.config.jax_default_device or usual}  # type: ignore[attr-defined]
     return [getattr(device, "platform", device) for device in devices] == ["cpu"]

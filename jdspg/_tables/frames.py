@@ -67,6 +67,11 @@ def read(name: str, native: Any, ordinal: bool = False) -> Contents:
     return Contents(values, columns, index, ordered)
 
 
+def _hashable(level: Any) -> Any:
+    """Arrow gives an interval as a dict."""
+    return tuple(level.values()) if isinstance(level, dict) else level
+
+
 def _levels(series: Any, what: str) -> list | None:
     """The categories in their order, if the column declares one."""
     native = series.to_native()
@@ -77,7 +82,7 @@ def _levels(series: Any, what: str) -> list | None:
     if not getattr(native.type, "ordered", False):
         return None
     # Each chunk of an Arrow column lists its own, and may leave some out.
-    lists = [chunk.dictionary.to_pylist() for chunk in native.chunks]
+    lists = [list(map(_hashable, chunk.dictionary.to_pylist())) for chunk in native.chunks]
     steps = {pair for levels in lists for pair in itertools.pairwise(levels)}
     order: Any = graphlib.TopologicalSorter(dict.fromkeys(itertools.chain(*lists), ()))
     for lower, higher in steps:
@@ -95,7 +100,9 @@ def _numbers(series: Any, levels: list | None, ordinal: bool, what: str) -> np.n
     items = [None if gap else item for item, gap in zip(series.to_list(), absent, strict=True)]
     if levels is not None and ordinal:
         places = {level: k for k, level in enumerate(levels)}
-        return np.array([places.get(item, np.nan) for item in items], float)
+        return np.array(
+            [np.nan if item is None else places[_hashable(item)] for item in items], float
+        )
     try:
         return text.numbers(items, what)
     except ValueError:

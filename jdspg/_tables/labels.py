@@ -56,6 +56,8 @@ class LabelledMatrix(np.ndarray):
         lead = _leader(*out, *filter(frames.is_frame, inputs), *inputs)
         if out:
             keywords["out"] = tuple(map(_bare, out))
+        if "where" in keywords:
+            keywords["where"] = _in_order_of(lead, keywords["where"])
         result = getattr(ufunc, method)(*(_in_order_of(lead, x) for x in inputs), **keywords)
         if out:
             return out[0] if len(out) == 1 else out
@@ -75,7 +77,10 @@ class LabelledMatrix(np.ndarray):
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __getitem__(self, key: Any) -> Any:
-        return np.asarray(self)[key]
+        return np.asarray(self)[_in_order_of(self.labels, key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        np.asarray(self)[_in_order_of(self.labels, key)] = value
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -126,7 +131,7 @@ def _in_order_of(labels: Labels, operand: Any) -> Any:
 
 
 def _as_result(result: Any, labels: Labels, operands: Sequence[Any]) -> Any:
-    sizes = {x.shape[-2:] for x in operands if isinstance(x, LabelledMatrix)}
+    sizes = {x.shape[-2:] for x in operands if of(x) or is_thin(x)}
     if not (isinstance(result, np.ndarray) and sizes == {result.shape[-2:]}):
         return result
     return labelled(result, labels, any(map(is_thin, operands)))

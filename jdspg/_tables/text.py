@@ -13,36 +13,41 @@ END = "\x1f"
 MAX_QUOTED = 40
 
 
-def _cast(texts: Sequence[str]) -> np.ndarray | None:
-    """NumPy's reader is strict, where `float` takes "1_0" for ten."""
+def _text(item: Any) -> str | None:
+    if isinstance(item, bytes):
+        return item.decode(errors="replace")
+    return str(item) if isinstance(item, str) else None
+
+
+def _cast(column: np.ndarray, texts: dict[int, str]) -> np.ndarray | None:
+    """NumPy's reader of text is strict, where `float` takes "1_0" for ten."""
+    column, lines = column.copy(), [text + END for text in texts.values()]
     try:
-        lines = [text + END for text in texts]
-        return np.loadtxt(lines, delimiter=END, comments=None, usecols=0, ndmin=1)
-    except ValueError:
+        if lines:
+            column[list(texts)] = np.loadtxt(lines, delimiter=END, comments=None, usecols=0)
+        return column.astype(float)
+    except (TypeError, ValueError):
         return None
 
 
 def numbers(items: Sequence[Any], what: str) -> np.ndarray:
     """In float64, with NaN for None. Anything but plain numbers is an error that quotes a value."""
     column = np.fromiter(items, object, len(items))
-    rows = [row for row, item in enumerate(column) if isinstance(item, str | bytes)]
-    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in column[rows]]
+    texts = {row: text for row, text in enumerate(map(_text, column)) if text is not None}
 
-    def refusal(k: int, why: str = "") -> ValueError:
-        quoted = repr(texts[k][:MAX_QUOTED]) + "..." * (len(texts[k]) > MAX_QUOTED)
-        return ValueError(
-            f"{what} is not numeric: row {rows[k]} (counting from 0) holds {quoted}{why}. "
-            "Convert the column to numbers or to ordered categories, or drop it"
-        )
+    def fails(row: int) -> bool:
+        return _cast(column[[row]], {0: texts[row]} if row in texts else {}) is None
 
-    if texts:
-        if (found := _cast(texts)) is None:
-            raise refusal(next(k for k, text in enumerate(texts) if _cast([text]) is None))
-        pointed = [k for k, text in enumerate(texts) if "." in text]
-        if pointed and all(AMBIGUOUS.fullmatch(texts[k]) for k in pointed):
-            raise refusal(pointed[0], ", whose point may mark either decimals or thousands")
-        column[rows] = found
-    try:
-        return column.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} is not numeric: {error}; drop it") from None
+    pointed = [row for row, text in texts.items() if "." in text]
+    if (found := _cast(column, texts)) is None:
+        row, why = next(filter(fails, range(len(column)))), ""
+    elif pointed and all(AMBIGUOUS.fullmatch(texts[row]) for row in pointed):
+        row, why = pointed[0], ", whose point may mark either decimals or thousands"
+    else:
+        return found
+    value = texts.get(row, str(column[row]))
+    quoted = repr(value[:MAX_QUOTED]) + "..." * (len(value) > MAX_QUOTED)
+    raise ValueError(
+        f"{what} is not numeric: row {row} (counting from 0) holds {quoted}{why}. "
+        "Convert the column to numbers or to ordered categories, or drop it"
+    )

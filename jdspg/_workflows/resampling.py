@@ -14,6 +14,8 @@ from .._tables import table as tables
 from .._tables.covariance import Recipe, covariance
 from .._tables.table import Table
 
+REMEDY = "Resampling needs the rows; selection.ebic takes C"
+
 
 class Source:
     """A table, and the way from its rows to C: a recipe, or the user's own function."""
@@ -33,10 +35,9 @@ class Source:
                 key: value for key, value in estimator.keywords.items() if key != "semidefinite"
             }
             estimator = covariance if estimator.func is covariance else estimator
-        remedy = "Resampling needs the rows; selection.ebic takes C"
         if estimator is covariance:
             recipe = dataclasses.replace(recipe, **bound)
-            table = recipe.read(samples, remedy)
+            table = recipe.read(samples, REMEDY)
             return cls(table._replace(values=np.asarray(table.values)), recipe)
         if recipe != Recipe():
             raise ValueError("give either estimator, or standardize, rank, missing and max_levels")
@@ -49,7 +50,6 @@ class Source:
             if not hasattr(samples, "columns"):
                 raise
             return cls(Table(np.empty((len(samples), 0)), None, samples), recipe, estimator)
-        suspects.refuse(table, remedy)
         return cls(table._replace(values=np.asarray(table.values)), recipe, estimator)
 
     def __len__(self) -> int:
@@ -61,8 +61,10 @@ class Source:
             C = self.recipe.whole(self.table)
         else:
             C = labels.read_matrix("the estimator's C", self.custom(self.table.source))
-            named = self._labels is not None and C.shape == (len(self._labels),) * 2
-            self._labels = labels.of(C) or (self._labels if named else None)
+            # An estimator that leaves columns out may know better what they hold.
+            if takes_all := C.shape == self.table.values.shape[1:] * 2:
+                suspects.refuse(self.table, REMEDY)
+            self._labels = labels.of(C) or (self._labels if takes_all else None)
             C = labels.labelled(self._checked(C), self._labels, labels.is_thin(C))
         return self._repaired(C, caller)
 
