@@ -26,6 +26,9 @@ TOL_EXPONENT = 5 / 8
 # relative error is at most about 20 times that times the residual. So these, over the inflation,
 # are the residual to aim at and the one that keeps the error within 1%.
 AIMED_RESIDUAL, LARGEST_RESIDUAL = 5e-5, 5e-4
+# Rows can hold X almost still, and its change is then a small difference of large terms. So with
+# rows the aim is this share of that.
+ROWS_SHARE = 0.05
 # On small problems, where more digits cost next to nothing, it goes on towards eps^this.
 SMALL_PROBLEM, SMALL_PROBLEM_EXPONENT = 80, 2 / 3
 # The first pass runs in float32 if the mean of X_ii Z_ii is below this, as far as this residual.
@@ -102,7 +105,9 @@ def iterate(hessian: Hessian, right: Point, at: Optimum, done: Array) -> Answer:
     coarse = layout.native & (inflation < MAX_COARSE_INFLATION)
     stiff = None if at.refit is None else at.refit & (inflation > REFIT_INFLATION)
     system = krylov.System(hessian.product, _preconditioner(hessian, stiff), hessian.inner)
-    goals = at.limits.tolerances(layout.diag(hessian.X), layout.diag(hessian.Z))
+    goals = aim, tol = at.limits.tolerances(layout.diag(hessian.X), layout.diag(hessian.Z))
+    if hessian.rows is not None and at.limits.options.tol is None:
+        goals = jnp.maximum(ROWS_SHARE * aim, 100 * float(jnp.finfo(aim).eps)), tol
     return _converge(system, right, size, layout.n, goals, at.limits, done, coarse)
 
 
