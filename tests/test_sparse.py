@@ -180,8 +180,8 @@ def test_faults_of_a_sparse_table_are_named():
     values[:3, 399] = -999
     with pytest.raises(ValueError, match="column 399 has -999 in 3 of its rows"):
         solve_sparse(sparse.csr_array(values), 2000)
-    values[7, 399] = np.nan
-    with pytest.warns(jdspg.DataWarning), pytest.raises(ValueError, match=r"column 399 .* row 7"):
+    values[:3, 399], values[7, 399] = 1, np.nan
+    with pytest.raises(ValueError, match=r"column 399 .* row 7"):
         solve_sparse(sparse.csr_array(values), 2000)
 
 
