@@ -83,9 +83,10 @@ def _rescaled(data: Data, full: Penalty, layout: Layout, scale: Array) -> Proble
     inverse, constraints = 1 / scale, data.constraints
     C = layout.pack(data.C, inverse)
     penalty = full.map(lambda cost: layout.pack(cost, inverse))
-    zero, widened = xp.zeros_like(data.mu), data.widened is not None
-    problem = Problem(layout, C, penalty, None, C.reshape(-1)[:0], zero, data.mu, scale)._replace(
-        widened=widened, exact=data.exact is not None
+    zero, b = xp.zeros_like(data.mu), C.reshape(-1)[:0]
+    widened, exact = data.widened is not None, data.exact is not None
+    problem = Problem(
+        layout, C, penalty, None, b, zero, data.mu, scale, widened=widened, exact=exact
     )
     if constraints is None:
         return problem
