@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 COMMA := ,
-SOURCES := $(shell find jdspg/_native/src -name '*.cc' -o -name '*.h')
+SOURCES := $(shell find jdspg/_machine/kernels/src -name '*.cc' -o -name '*.h')
 
 .PHONY: demo test lint install-check sanitize
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = Path("jdspg/_native/src")
+SOURCES = Path("jdspg/_machine/kernels/src")
 STRICT = os.environ.get("JDSPG_STRICT") == "1"
 # Free-threaded Python has no stable interface.
 STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
@@ -55,7 +55,7 @@ class BuildInParallel(build_ext):
 
 
 kernels = Extension(
-    "jdspg._native._kernels",
+    "jdspg._machine.kernels._kernels",
     sources=sorted(map(str, SOURCES.rglob("*.cc"))),
     depends=sorted(map(str, SOURCES.rglob("*.h"))),
     include_dirs=[str(SOURCES)],

@@ -145,6 +145,9 @@ def derivatives(jobs: Iterable[tuple[Callable, int]]) -> None:
     table: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
     worst: dict[tuple, float] = collections.defaultdict(float)
     for count, (checker, seed) in enumerate(jobs):
+        # Most problems have shapes of their own, and their programs would fill the memory.
+        if count % 20 == 19:
+            jax.clear_caches()
         dtype = np.float64 if seed % 2 else np.float32
         family, result = checker(seed, dtype, collections.Counter())
         if not result.proved:
@@ -159,9 +162,6 @@ def derivatives(jobs: Iterable[tuple[Callable, int]]) -> None:
                 f"seed {seed} ({result.label}): {key}, in {moved}, {verdict} {error:.1e}",
                 flush=True,
             )
-        # Most problems have shapes of their own, and their programs would fill the memory.
-        if count % 100 == 99:
-            jax.clear_caches()
     timing.header(["family", "dtype", *slopes.VERDICTS, "largest error"])
     for key, counts in sorted(table.items()):
         timing.row(*key, *(counts[verdict] for verdict in slopes.VERDICTS), f"{worst[key]:.0e}")

@@ -1,4 +1,4 @@
-"""Simulations: the bias and false edges of each penalty, and the coverage of `debias`."""
+"""A simulation of the bias and the false edges of each penalty."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,28 +6,26 @@ from collections.abc import Iterator
 import numpy as np
 
 import jdspg
-from jdspg import datasets, inference
+from jdspg import datasets
 
-from . import edges, timing
+from . import timing
+
+
+def standard_model(n: int) -> np.ndarray:
+    """The AR(2) precision matrix, scaled to unit variances."""
+    truth = np.asarray(datasets.precision("ar2", n))
+    root = np.sqrt(np.diag(np.linalg.inv(truth)))
+    return truth * np.outer(root, root)
 
 
 def trials_of(
     n: int, count: int, trials: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The AR(2) precision matrix, scaled to unit variances; C; and a held-out C."""
-    truth = edges.standard_model(n)
+    """The `standard_model`; C; and a held-out C."""
+    truth = standard_model(n)
     for seed in range(trials):
         halves = np.split(datasets.sample(truth, 2 * count, seed=seed), 2)
         yield truth, *map(jdspg.covariance, halves)
-
-
-def coverage(n: int, count: int, factor: float, trials: int) -> np.ndarray:
-    """The figures of `edges.judged`, at rho = factor * sqrt(log n / N)."""
-    figures = []
-    for truth, C, _ in trials_of(n, count, trials):
-        solution = jdspg.solve(C, factor * np.sqrt(np.log(n) / count), penalize_diagonal=False)
-        figures.append(edges.judged(inference.debias(C, solution, count), truth))
-    return np.mean(figures, axis=0)
 
 
 def penalties(n: int, count: int, trials: int) -> None:
@@ -60,18 +58,6 @@ def main() -> None:
     )
     for count in (100, 500):
         penalties(30, count, 20)
-    timing.header(["n", "N", "c", *edges.JUDGED])
-    for case in [
-        (30, 500, 0.1),
-        (30, 500, 0.25),
-        (30, 500, 0.5),
-        (100, 1000, 0.25),
-        (30, 100, 0.5),
-        (100, 50, 0.5),
-        (30, 500, 1),
-        (30, 500, 2),
-    ]:
-        timing.row(*case, *(f"{figure:.1%}" for figure in coverage(*case, 100)))
 
 
 if __name__ == "__main__":

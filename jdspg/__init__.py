@@ -4,23 +4,23 @@ import importlib
 from types import ModuleType
 
 from . import _legacy, datasets, dual, inference, metrics, selection
-from ._config import show_config
-from ._constraints import forms as _forms
-from ._constraints.public import Constraints
-from ._entry.solve import solve, solve_joint, solve_latent
-from ._options import DSPG, Derivative, DerivativeReport, Tuned
+from ._data.covariance import covariance
+from ._data.labels import DataWarning
+from ._machine.config import show_config
+from ._machine.runtime import export as _export
+from ._models.entry.solve import solve, solve_joint, solve_latent
+from ._models.sparse.result import SparseSolution
+from ._models.sparse.solve import solve_sparse
+from ._models.workflows.learn import LearnedPenalty, learn_penalty
+from ._models.workflows.path import path, rho_grid
+from ._models.workflows.reweighted import reweighted
+from ._models.workflows.sharding import sharded_map
+from ._problem.constraints import forms as _forms
+from ._problem.constraints.public import Constraints
 from ._problem.couplings import Fused, Group
+from ._problem.options import DSPG, Derivative, DerivativeReport, Tuned
 from ._problem.penalty import Signed
-from ._runtime import export as _export
-from ._solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
-from ._sparse.result import SparseSolution
-from ._sparse.solve import solve_sparse
-from ._tables.covariance import covariance
-from ._tables.labels import DataWarning
-from ._workflows.learn import LearnedPenalty, learn_penalty
-from ._workflows.path import path, rho_grid
-from ._workflows.reweighted import reweighted
-from ._workflows.sharding import sharded_map
+from ._problem.solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
 
 _legacy.register()
 _export.register(

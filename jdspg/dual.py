@@ -20,13 +20,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._arrays import float_dtype, shaped_array
-from ._constraints import checks
-from ._constraints.public import Constraints
-from ._entry.arguments import square_matrix
-from ._linalg import dense, krylov
-from ._linalg.plain import Plain
+from ._machine.arrays import float_dtype, shaped_array
+from ._machine.linalg import dense, krylov
+from ._machine.linalg.plain import Plain
+from ._models.entry.arguments import square_matrix
 from ._problem import dual
+from ._problem.constraints import checks
+from ._problem.constraints.public import Constraints
 from ._problem.data import Data
 from ._problem.penalty import Penalty
 from ._problem.scaled import Point, Problem, unscaled

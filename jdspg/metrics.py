@@ -14,10 +14,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import float_dtype, shaped_array
-from ._linalg import dense
-from ._linalg.routines import matmul
-from ._tables import labels
+from ._data import labels
+from ._machine.arrays import float_dtype, shaped_array
+from ._machine.linalg import dense
+from ._machine.linalg.routines import matmul
 
 __all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ._solution import Progress
+from ._problem.solution import Progress
 
 __all__ = ["ProgressBar"]
 

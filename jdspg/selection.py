@@ -1,15 +1,21 @@
 """Choosing rho: by EBIC, by cross-validation, or by stability (StARS).
 
-Each takes `rhos` as `path` does (by default `rho_grid(C)`), a `mesh` to spread the work over, and
-any keyword of `solve`. They run their paths from Python, so they cannot be traced themselves.
+Each takes `rhos` as `path` does, a `mesh` to spread the work over, and any keyword of `solve`. The
+default grid starts at the empty graph, and goes down for as long as the score may improve. They run
+their paths from Python, so they cannot be traced themselves.
+
+By default the penalties are in standard units, so the graph does not depend on the units of the
+columns; the solution is in the columns' own. With `standardize=True` it is in standard units too,
+and with `standardize=False` both are in the columns' own, as in `solve`.
 
 Given a `coupling`, EBIC and cross-validation choose for `solve_joint`. Its strength may be a list:
 every rho is then tried with each. Likewise, cross-validation takes a `trace_penalty` or a list of
 them, and chooses for `solve_latent`.
 
-A penalty at which any solve fails has a NaN score, a status and a warning, and is never chosen. An
-empty graph, or a choice at either end of the grid, warns with `GridEdgeWarning`. An indefinite C is
-made semidefinite, as by `covariance`, with a `DataWarning`.
+A penalty at which any solve fails has a NaN score, a status and a warning, and is never chosen.
+Where no correlation stands out from chance, the empty graph is. That, or a choice at either end of
+the given `rhos`, warns with `GridEdgeWarning`. An indefinite C is made semidefinite, as by
+`covariance`, with a `DataWarning`.
 
 Example:
     >>> from jdspg import datasets, selection
@@ -19,8 +25,9 @@ Example:
     True (20,)
 """
 
+import copy
 import dataclasses
-import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -29,14 +36,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ._entry.arguments import matrices
+from jdspg._problem.display import brief
+
+from ._data import scaler, semidefinite, table
+from ._data.covariance import covariance
+from ._data.estimator import Estimator
+from ._models.entry.arguments import matrices
+from ._models.workflows import choice, curves, draws, grid_advice, resampling, sequences
+from ._models.workflows.choice import Choice
+from ._models.workflows.grid import Grid
 from ._problem.couplings import Coupling
-from ._solution import Solution, Status
-from ._tables import labels, scaler, semidefinite, table
-from ._tables.covariance import MAX_LEVELS, Recipe, covariance
-from ._workflows import curves, grid_advice, resampling, sequences
-from ._workflows.grid import Grid
-from ._workflows.path import levels
+from ._problem.penalty import Penalty
+from ._problem.solution import Solution, Status
 
 __all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "effective_samples", "stars"]
 
@@ -50,10 +61,12 @@ class Selection:
     """A chosen penalty, and the curve that it was chosen from.
 
     Attributes:
-        solution: The solution at the chosen penalty, on all the data.
+        solution: The solution at the chosen penalty, on all the data. For EBIC with refits, it is
+            the refit of that graph.
         index: Its place in `rhos`.
         rhos: The penalties, in the order given: an array, or a `Signed` of two.
-        scores: The criterion at each; NaN where a solve failed.
+        scores: The criterion at each; NaN where a solve failed, and infinite for a graph that has
+            too many edges to be refitted from so few rows.
         status: For each penalty, the worst `Status` among its solves.
         criterion: "EBIC", "cross-validation" or "StARS".
         fold_scores: For cross-validation, one column of scores for each fold.
@@ -61,6 +74,8 @@ class Selection:
         strengths: For a joint model, the strength that goes with each of `rhos`.
         coupling: The chosen one.
         trace_penalties, trace_penalty: Likewise, for a model with hidden factors.
+        scale: The standard deviations, if the penalties are in other units than the solution. For
+            `solve`, the chosen one is `rho * np.outer(scale, scale)`.
     """
 
     solution: Solution
@@ -75,6 +90,9 @@ class Selection:
     coupling: Coupling | None = None
     trace_penalties: np.ndarray | None = None
     trace_penalty: float | None = None
+    scale: np.ndarray | None = None
+
+    __repr__ = brief
 
     @property
     def rho(self) -> Any:
@@ -88,6 +106,8 @@ def ebic(
     rhos: Any = None,
     *,
     gamma: float = 0.5,
+    refit: bool = True,
+    standardize: bool | None = None,
     coupling: Coupling | None = None,
     mesh: Mesh | None = None,
     **solve_keywords: Any,
@@ -96,6 +116,11 @@ def ebic(
 
     This is the criterion of Foygel and Drton (2010). `gamma=0` gives BIC. With missing values, pass
     `effective_samples(samples)` as N.
+
+    X is the refit: the likeliest matrix with the graph that the penalty gives. If C is from
+    `covariance`, an edge costs more where gaps, coarse items, heavy tails or a time series leave it
+    less evidence than N rows. `refit=False` scores the penalised fit by the plain formula, as R's
+    qgraph does, and keeps many more false edges.
 
     With a `coupling`, C and `n_samples` have an item for each group, and the groups' terms add up.
     Fused edges count as one, whose N is the sum of theirs.
@@ -113,10 +138,9 @@ def ebic(
     if solve_keywords.get("trace_penalty") is not None:
         raise ValueError("EBIC has no count for hidden factors; use cross_validate")
     Grid.check(C, options := {**solve_keywords, "coupling": coupling})
-    C = semidefinite.repaired(C, "EBIC")
-    grid = Grid.of(C, rhos, options, mesh)
-    curve = grid.curve(lambda rhos, plan: curves.ebic(C, count, rhos, gamma, plan))
-    return _conclude("EBIC", C, grid, curve)
+    C = semidefinite.repaired(semidefinite.standardized(C) if standardize else C, "EBIC")
+    grid = Grid.of(C, rhos, options, mesh, standardize is None)
+    return _conclude("EBIC", choice.by_ebic(grid, count, gamma, refit))
 
 
 def effective_samples(samples: Any) -> float:
@@ -135,15 +159,12 @@ def cross_validate(
     *,
     folds: Any = 5,
     seed: Any = 0,
-    standardize: bool = False,
-    rank: bool | str = False,
-    missing: str = "raise",
-    max_levels: int = MAX_LEVELS,
+    standardize: bool | None = None,
     estimator: Callable[[Any], Any] = covariance,
     coupling: Coupling | None = None,
     trace_penalty: Any = None,
     mesh: Mesh | None = None,
-    **solve_keywords: Any,
+    **keywords: Any,
 ) -> Selection:
     """Minimise the mean over folds of (Tr(C_test X) - logdet X + n log 2 pi) / 2.
 
@@ -151,25 +172,28 @@ def cross_validate(
     With `rank`, they are first given the normal scores of their places among the training rows.
 
     Args:
-        folds: A number of random folds, drawn with `seed`; a scikit-learn splitter; or pairs of
-            train and test row indices. Random folds leak in a time series: use `TimeSeriesSplit`.
-        standardize, rank, missing, max_levels: As in `covariance`. Which columns are ordinal is
-            decided once, on all rows.
-        estimator: In place of those, a function from rows to C. It gets the kind of table that
-            `samples` is: the whole, and each side of each fold on its own.
+        folds: A number of folds; a scikit-learn splitter; or pairs of train and test row indices.
+            A number gives random folds, drawn with `seed`; or for a time series, stretches of it.
+        estimator: A function from rows to C, in place of `covariance`. It gets the kind of table
+            that `samples` is: the whole, and each side of each fold on its own.
         coupling: With one, `samples` lists a table for each group, and each is split on its own.
+        **keywords: Those of `covariance`, such as `rank` and `missing`, and those of `solve`.
     """
-    recipe = Recipe(standardize, rank, missing, max_levels=max_levels)
+    own, options = Estimator.split(keywords, standardize=bool(standardize))
     read: Any = resampling.Source.of if coupling is None else resampling.Sources
-    source = read(samples, estimator, recipe)
-    splits, C = source.splits(folds, seed), source.whole("cross-validation")
-    model = {"coupling": coupling, "trace_penalty": trace_penalty}
-    grid = Grid.of(C, rhos, {**solve_keywords, **model}, mesh)
-    scores, status = grid.curve(
-        lambda *path: curves.cross_validation(C, source.folds(splits), *path)
-    )
-    curve = curves.Curve(scores.mean(axis=1), status)
-    chosen = _conclude("cross-validation", C, grid, curve, causes=source.causes())
+    source = read(samples, own, estimator)
+    C, splits = source.whole("cross-validation"), source.splits(folds, seed)
+    options |= {"coupling": coupling, "trace_penalty": trace_penalty}
+    grid = Grid.of(C, rhos, options, mesh, standardize is None)
+
+    def score(rhos: Penalty, plan: curves.Plan) -> curves.Curve:
+        each = ((*map(grid.matrix, fold[:2]), *fold[2:]) for fold in source.folds(splits))
+        return curves.cross_validation(grid.matrix(C), each, rhos, plan)
+
+    tried, (scores, status) = grid.explored(score)
+    scores += grid.offset / 2
+    found = choice.decide(tried, curves.Curve(scores.mean(axis=1), status), source.evidence(C))
+    chosen = _conclude("cross-validation", found, causes=source.causes())
     return dataclasses.replace(chosen, fold_scores=scores)
 
 
@@ -181,13 +205,10 @@ def stars(
     subsamples: int | Iterable[Any] = 20,
     size: int | None = None,
     seed: Any = 0,
-    standardize: bool = False,
-    rank: bool | str = False,
-    missing: str = "raise",
-    max_levels: int = MAX_LEVELS,
+    standardize: bool | None = None,
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,
-    **solve_keywords: Any,
+    **keywords: Any,
 ) -> Selection:
     """Take the smallest rho down to which the instability stays at most `beta`.
 
@@ -197,48 +218,45 @@ def stars(
 
     Args:
         subsamples: A number of draws without replacement, from `seed`; or arrays of row indices.
+            A time series is drawn in stretches.
         size: The rows in each draw: by default 10 sqrt(N), or 0.8 N when N is at most 144.
-        standardize, rank, missing, max_levels, estimator: As in `cross_validate`.
+        estimator, **keywords: As in `cross_validate`.
     """
     grid_advice.check_beta(beta)
-    if {"coupling", "trace_penalty"} & set(solve_keywords):
+    if {"coupling", "trace_penalty"} & set(keywords):
         raise ValueError("StARS chooses only rho; use ebic or cross_validate")
-    recipe = Recipe(standardize, rank, missing, max_levels=max_levels)
-    source = resampling.Source.of(samples, estimator, recipe)
-    C = source.whole("StARS")
-    if isinstance(subsamples, int | np.integer):
-        subsamples = resampling.draws(len(source), int(subsamples), size, seed)
-    grid = Grid.of(C, rhos, solve_keywords, mesh)
-    curve = grid.curve(functools.partial(curves.instability, C, source.subsamples(subsamples)))
-    return _conclude("StARS", C, grid, curve, beta, source.causes())
+    own, options = Estimator.split(keywords, standardize=bool(standardize))
+    source, rng = resampling.Source.of(samples, own, estimator), np.random.default_rng(seed)
+    grid = Grid.of(C := source.whole("StARS"), rhos, options, mesh, standardize is None)
+    given = subsamples if isinstance(subsamples, int | np.integer) else list(subsamples)
+    # Each part of a grid that grows gets the same draws, and the user's generator moves on once.
+    rngs = itertools.chain([rng], map(copy.deepcopy, itertools.repeat(copy.deepcopy(rng))))
+
+    def score(rhos: Penalty, plan: curves.Plan) -> curves.Curve:
+        rows: Any = given
+        if not isinstance(given, list):
+            rows = draws.subsamples(source.rows, given, size, next(rngs))
+        each = map(grid.matrix, source.subsamples(rows))
+        return curves.instability(grid.matrix(C), each, rhos, plan)
+
+    found = choice.decide(*grid.explored(score, beta), source.evidence(C), beta)
+    return _conclude("StARS", found, beta, source.causes())
 
 
 def _conclude(
-    criterion: str,
-    C: Any,
-    grid: Grid,
-    curve: curves.Curve,
-    beta: float | None = None,
-    causes: str = "",
+    criterion: str, found: Choice, beta: float | None = None, causes: str = ""
 ) -> Selection:
-    rhos, count = grid.candidates(), len(grid.rhos.upper)
+    grid, curve, index = found[:3]
     if not np.isfinite(curve.scores).any():
         names = ", ".join(Status(code).name for code in np.unique(curve.status))
-        message = f"{criterion}: no penalty has a score; the solves ended with {names}"
+        reason = (
+            f"the solves ended with {names}" if curve.status.any() else "every graph is too dense"
+        )
+        message = f"{criterion}: no penalty has a score; {reason}"
         raise RuntimeError(f"{message}, as {causes}" if causes else message)
     sequences.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
-    index = curves.choose(rhos, curve.scores, beta)
-    row, place = divmod(index, count)
-    solution, table = grid.solve(C, row, place), curve.scores.reshape(-1, count)
-    path, graph = grid.rhos.as_argument(), np.asarray(solution.precision) != 0
-    graph = graph.any(axis=0) if graph.ndim == 3 else graph
-    scored = curves.scored_order(path, table[row])
-    for advice in (
-        grid_advice.advise(
-            criterion, "rhos", levels(path), scored, place, graph, table[row], labels.is_thin(C)
-        ),
-        grid_advice.advise_second(criterion, grid.name, grid.seconds, row, table[:, place]),
-    ):
-        if advice:
-            warnings.warn(advice, GridEdgeWarning, stacklevel=3)
-    return Selection(solution, index, rhos, *curve, criterion, beta=beta, **grid.record(row))
+    solution = found.solution()
+    for advice in grid_advice.for_choice(criterion, "rhos", found, solution.precision):
+        warnings.warn(advice, GridEdgeWarning, stacklevel=3)
+    fields = grid.record(found.place[0])
+    return Selection(solution, index, grid.candidates(), *curve, criterion, beta=beta, **fields)

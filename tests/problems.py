@@ -5,6 +5,7 @@ import warnings
 
 import jax
 import numpy as np
+from scipy import signal
 
 import jdspg
 from jdspg import Constraints
@@ -32,6 +33,15 @@ def ar(n, r):
 
 def chain(count, n, r, seed=0):
     return noise(count, n, seed) @ np.linalg.cholesky(ar(n, r)).T
+
+
+def slow(samples, phi):
+    """As a time series, with this autocorrelation."""
+    return signal.lfilter([1], [1, -phi], samples, axis=0)
+
+
+def with_gaps(samples, share, seed=1):
+    return np.where(np.random.default_rng(seed).random(samples.shape) < share, np.nan, samples)
 
 
 def cov(samples):

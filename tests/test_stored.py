@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,7 +78,9 @@ def test_what_is_new_in_format_2(version):
     assert_certified(solution, cor(DATA), 0.1)
     assert fit(C, stored["signed"]).converged
     assert len(stored["sparse_solution"].edges) >= N - 1
-    assert_allclose(stored["debiased"].p_value, inference.debias(C, solution, 100).p_value)
+    X = np.asarray(solution.precision)
+    assert_allclose(stored["debiased"].estimate, 2 * X - X @ np.asarray(C) @ X, atol=1e-9)
+    assert stored["debiased"].edges()[0, 1] and inference.debias(C, solution, 100).edges()[0, 1]
     assert stored["bootstrap"].frequency[0, 1] == 1
     assert stored["bootstrap"].solution.labels == names
     assert stored["inference_functions"] == [inference.debias, inference.bootstrap]
@@ -105,6 +108,19 @@ def test_what_is_new_in_format_3():
     assert 0 < comparison.p_structure <= 1
     assert stored["thin_covariance"].thin
     assert stored["new_functions"][:2] == [inference.edge_tests, inference.compare]
+
+
+def test_results_print_in_a_few_lines():
+    stored = load(3)
+    names = "solution path latent sparse_solution learned selection joint_selection bootstrap"
+    for name in [*names.split(), "comparison", "edge_tests", "dense", "signed"]:
+        assert "\n" not in repr(stored[name]) and len(repr(stored[name])) < 800
+    assert "precision=float64[10, 10]" in repr(stored["latent"])
+    assert "status=CONVERGED" in repr(stored["selection"])
+    shapes = jax.eval_shape(lambda x: print(x) or x, stored["solution"])
+    assert "status=int32[]" in repr(shapes) and "gap='x'" in repr(
+        jax.tree.map(lambda _: "x", shapes)
+    )
 
 
 def test_a_pickle_may_be_what_imports_the_package():

@@ -1,1 +1,1 @@
-"""The problem, in the user's units and in the loop's; and its dual objective."""
+"""The problem as users state it and as the loop holds it, its dual, and its solution."""

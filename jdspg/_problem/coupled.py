@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
 from . import couplings, proximal
 from .couplings import Coupling, Group
 from .penalty import Penalty

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 
 
 @jax.tree_util.register_dataclass

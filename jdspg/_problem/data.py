@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._constraints.public import Constraints
-from .._linalg import make_layout
-from .._linalg.dense import diagonal
-from .._linalg.layout import Layout
-from .._linalg.stack import Stack
-from .._runtime import xp
-from .._runtime.routes import Route
-from .._runtime.words import from_words
-from .._runtime.xp import Array
+from jdspg._machine.linalg import make_layout
+from jdspg._machine.linalg.dense import diagonal
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.linalg.stack import Stack
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.routes import Route
+from jdspg._machine.runtime.words import from_words
+from jdspg._machine.runtime.xp import Array
+
+from .constraints.public import Constraints
 from .coupled import Coupled
 from .couplings import Coupling
 from .penalty import Penalty
@@ -32,7 +33,7 @@ class Data(NamedTuple):
     coupling: Coupling | None = None
     weights: Any = None
     trace_penalty: Any = None  # for a model with hidden factors
-    # If C has been rounded to float32, the one that was passed; see `_runtime/words.py`.
+    # If C has been rounded to float32, the one that was passed; see `_machine/runtime/words.py`.
     exact: Any = None
 
     def with_C(self, C: Array) -> "Data":

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
 from . import fused
 from .fused import twin
 from .scaled import Point, Problem

@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._linalg.native import Native
-from .._native import Like
-from .._runtime.xp import Array
+from jdspg._machine.kernels import Like
+from jdspg._machine.linalg.native import Native
+from jdspg._machine.runtime.xp import Array
+
 from .scaled import Point, Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])

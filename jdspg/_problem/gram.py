@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _native
-from .._constraints.forms import Dense, Triplets
-from .._linalg import krylov
-from .._linalg.routines import matmul
-from .._native import Like
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine import kernels
+from jdspg._machine.kernels import Like
+from jdspg._machine.linalg import krylov
+from jdspg._machine.linalg.routines import matmul
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
+from .constraints.forms import Dense, Triplets
 from .rows import FEW_ROWS, Rows
 
 # A full Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.
@@ -55,7 +56,7 @@ class Sparse(NamedTuple):
     exact: Array
 
     def __call__(self, v: Array) -> Array:
-        return _native.call("solve_gram", [v], *self, v)[0]
+        return kernels.call("solve_gram", [v], *self, v)[0]
 
 
 InverseGram = Diagonal | Full | Sparse
@@ -119,7 +120,7 @@ def _factor(rows: Rows) -> Sparse:
     assert rows.terms is not None
     options = np.int32(rows.layout.n), np.asarray(_ridge(rows), rows.scale.dtype)
     factor = Sparse(
-        *_native.call("factor_gram", _sparse_shapes(rows), *rows.terms, rows.gain, *options)
+        *kernels.call("factor_gram", _sparse_shapes(rows), *rows.terms, rows.gain, *options)
     )
     # Rows too dense for their terms to be found have no factor; the identity stands in.
     found = rows.terms.size > 0

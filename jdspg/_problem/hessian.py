@@ -19,9 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.layout import Layout
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
 from . import gram
 from .rows import Rows
 from .scaled import Point

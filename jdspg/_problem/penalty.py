@@ -14,9 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._linalg.dense import diagonal, symmetrize
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.linalg.dense import diagonal, symmetrize
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
+from .display import brief
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +43,8 @@ class Signed:
 
     positive: Any
     negative: Any
+
+    __repr__ = brief
 
 
 @jax.tree_util.register_dataclass
@@ -133,7 +137,7 @@ class Penalty:
         def expand(cost: Any) -> Any:
             cost = symmetrize(cost) if cost.ndim else cost
             cost = xp.where(eye, own[None, :], cost)
-            return cost if zeros is None else xp.where(xp.logical_or(zeros, zeros.T), np.inf, cost)
+            return cost if zeros is None else xp.where(xp.logical_or(zeros, zeros.mT), np.inf, cost)
 
         return self.map(expand)
 

@@ -6,8 +6,9 @@ point of the penalty's dual ball that is nearest to U, in the metric 1 / h.
 
 import numpy as np
 
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
 from . import couplings
 from .couplings import Coupling, Group
 from .penalty import Penalty

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints import algebra
-from .._constraints.forms import Dense, Triplets
-from .._constraints.public import Constraints
-from .._linalg.layout import Layout
-from .._linalg.spectrum import random_bits, signs
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.linalg.spectrum import random_bits, signs
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
+from .constraints import algebra
+from .constraints.forms import Dense, Triplets
+from .constraints.public import Constraints
 from .terms import Terms, extract, of_triplets
 
 # Random sign matrices per estimate of the row norms, one for each bit of a hash: exact for a single

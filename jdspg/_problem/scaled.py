@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.layout import Layout
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
 from .data import Data
 from .penalty import Penalty
 from .rows import Rows, power_of_two

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _native
-from .._constraints.forms import Triplets
-from .._linalg import plain
-from .._linalg.layout import Layout
-from .._runtime import xp
-from .._runtime.xp import Array
+from jdspg._machine import kernels
+from jdspg._machine.linalg import plain
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+
+from .constraints.forms import Triplets
 
 # `extract` has room for this many terms, or for so many for each row and each entry of X.
 LEAST_ROOM, ROOM_PER_UNKNOWN = 2**21, 8
@@ -27,13 +28,13 @@ class Terms(NamedTuple):
     def apply(self, layout: Layout, gain: Array, X: Array, m: int) -> Array:
         """A(gain * X)."""
         if layout.native:
-            return _native.call("apply_terms", [_native.Like((m,), X.dtype)], *self, gain, X)[0]
+            return kernels.call("apply_terms", [kernels.Like((m,), X.dtype)], *self, gain, X)[0]
         return xp.segment_sum(self.value * (gain * X)[self.position], self.row, m)
 
     def adjoint(self, layout: Layout, gain: Array, y: Array) -> Array:
         """gain * A'y."""
         if layout.native:
-            return _native.call("adjoint_terms", [gain], *self, gain, y, np.int32(layout.n))[0]
+            return kernels.call("adjoint_terms", [gain], *self, gain, y, np.int32(layout.n))[0]
         sums = xp.segment_sum(self.value * y[self.row], self.position, layout.length)
         return gain * xp.where(layout.on_diagonal, sums, sums / 2)
 

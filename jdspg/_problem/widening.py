@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._constraints.forms import Traced
-from .._runtime.routes import Route
+from jdspg._machine.runtime.routes import Route
+
+from .constraints.forms import Traced
 from .data import Data
 
 # Beyond this, float32 is likelier to have been chosen for its memory than by default.

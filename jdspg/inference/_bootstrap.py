@@ -8,13 +8,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._entry import memory, running
-from .._settings import WarmStart
-from .._solution import Progress, Solution, Status, with_labels
-from .._tables import labels
-from .._tables.covariance import MAX_LEVELS, Recipe
-from .._workflows.resampling import Source
+from jdspg._data import labels
+from jdspg._data.estimator import Estimator
+from jdspg._data.table import Table
+from jdspg._models.entry import memory, running
+from jdspg._models.entry.solve import solve
+from jdspg._models.workflows.batches import solve_each
+from jdspg._models.workflows.draws import resamples as resamples_of
+from jdspg._models.workflows.draws import variance_kept
+from jdspg._models.workflows.resampling import Source
+from jdspg._problem.data import Data
+from jdspg._problem.display import brief
+from jdspg._problem.settings import Settings, WarmStart
+from jdspg._problem.solution import Progress, Solution, Status, with_labels
+
+from . import _existence as existence
 from . import _resampled as resampled
+
+# With fewer rows for each variable, resamples vary too little. So many trials measure by how much.
+ROWS_FOR_EACH, TRIALS, MOST_STRETCH = 2, 10, 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +47,8 @@ class Bootstrap:
     levels: np.ndarray
     status: np.ndarray
 
+    __repr__ = brief
+
 
 def bootstrap(
     samples: Any,
@@ -43,14 +57,9 @@ def bootstrap(
     resamples: int = 1000,
     levels: Sequence[float] = (0.025, 0.5, 0.975),
     seed: Any = 0,
-    standardize: bool = False,
-    rank: bool | str = False,
-    missing: str = "raise",
-    assume_centered: bool = False,
-    max_levels: int = MAX_LEVELS,
     callback: Callable[[Progress], Any] | None = None,
     mesh: Mesh | None = None,
-    **solve_keywords: Any,
+    **keywords: Any,
 ) -> Bootstrap:
     """Fit again, at the same rho, to rows drawn with replacement (Epskamp et al. 2018).
 
@@ -59,14 +68,14 @@ def bootstrap(
     computes in float64, and cannot be traced.
 
     Args:
-        samples, standardize, rank, missing, assume_centered, max_levels: As in `covariance`. An
-            indefinite C is made semidefinite. Which columns are ordinal is decided on all rows.
+        samples: As in `covariance`. A time series is drawn in stretches.
         rho: As in `solve`.
         resamples: How many to draw, from `seed`.
         levels: Of the quantiles.
         callback: Gets a `Progress` for each resample, whose `iteration` counts them.
         mesh: Devices to spread the resamples over. Without one they share the CPU's cores.
-        **solve_keywords: Any keyword of `solve`. The default `tol` is 1e-6.
+        **keywords: Those of `covariance`, such as `standardize` and `rank`, and those of `solve`.
+            An indefinite C is made semidefinite. The default `tol` is 1e-6.
 
     Example:
         >>> from jdspg import datasets, inference
@@ -80,10 +89,10 @@ def bootstrap(
     shares = np.asarray(levels, float)
     if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
-    recipe = Recipe(standardize, rank, missing, assume_centered, max_levels)
-    table = recipe.read(samples, "Resampling needs the rows")
-    source = Source(table._replace(values=np.asarray(table.values, float)), recipe)
-    C = source.whole("bootstrap")
+    estimator, solve_keywords = Estimator.split(keywords)
+    source = Source.in_float64(samples, estimator, "Resampling needs the rows")
+    C, names = source.whole("bootstrap"), source.table.labels
+    existence.refuse_short_series(source)
     n, (i, j) = len(C), np.triu_indices(len(C), 1)
     if not memory.fits(needed := 8 * len(i) * int(resamples)):
         raise memory.TooLarge(f"the quantiles need {needed / 2**30:.1f} GiB; draw fewer resamples")
@@ -99,18 +108,54 @@ def bootstrap(
             )
         settings, rng = settings._replace(init=WarmStart.of(solution)), np.random.default_rng(seed)
         for batch in resampled.batches(source, resamples):
-            rows = rng.integers(len(source), size=(len(status[batch]), len(source)))
-            fits = resampled.solve_each(data, settings, resampled.covariances(source, rows), mesh)
+            rows = resamples_of(source.rows, len(status[batch]), rng)
+            fits = solve_each(data, settings, resampled.covariances(source, rows), mesh)
             draws[:, batch], status[batch] = resampled.edge_weights(fits.precision).T, fits.status
             resampled.report(callback, batch, resampled.figures(fits))
+
+        stretch = _shortfall(source, data, settings, rng) / np.sqrt(variance_kept(source.rows))
 
     resampled.warn_of_failures("bootstrap", "resamples", status)
     draws = draws[:, status == 0] if status.any() else draws
     draws.sort(axis=1)
+    if stretch > 1:
+        # Each draw keeps its sign, and so a zero stays one.
+        for row in draws:
+            middle, signs = row[len(row) // 2], np.sign(row)
+            size = np.clip(signs * (middle + stretch * (row - middle)), abs(row) / stretch, 1)
+            row[:] = np.sort(signs * size)
     place = shares * (draws.shape[1] - 1)
     below, above = (draws[:, side(place).astype(int)].astype(float) for side in (np.floor, np.ceil))
     summary = np.ones((1 + len(shares), n, n))
     upper = np.vstack([np.mean(draws != 0, axis=1), (below + place % 1 * (above - below)).T + 0.0])
     summary[:, i, j] = summary[:, j, i] = upper
-    frequency = labels.labelled(summary[0], table.labels)
-    return Bootstrap(with_labels(solution, table.labels), frequency, summary[1:], shares, status)
+    frequency = labels.labelled(summary[0], names)
+    return Bootstrap(with_labels(solution, names), frequency, summary[1:], shares, status)
+
+
+def _shortfall(source: Source, data: Data, settings: Settings, rng: np.random.Generator) -> float:
+    """By what factor new samples would vary more than resamples do.
+
+    A resample lacks a third of the rows, which matters where those are hardly more than the
+    variables. The factor is measured where the truth is known: on Gaussian rows from a sparse fit.
+    """
+    count, n = round(len(source) / source.rows.repeats), data.n
+    if ROWS_FOR_EACH * n <= count:
+        return 1.0
+    root = np.sqrt(data.C.diagonal())
+    units = np.outer(*[np.where(root > 0, root, 1)] * 2)
+    model = solve(
+        data.C / units + np.diag(root == 0), np.sqrt(np.log(n) / count), penalize_diagonal=False
+    )
+    factor = np.linalg.cholesky(np.asarray(model.covariance)).T * root
+    plain = Estimator(source.estimator.scales, assume_centered=not source.estimator.centres)
+
+    def spread(rows: np.ndarray) -> float:
+        table = Source(Table(rng.standard_normal((rows.max() + 1, n)) @ factor, None), plain)
+        fits = solve_each(data, settings._replace(init=None), resampled.covariances(table, rows))
+        weights = resampled.edge_weights(fits.precision)[np.asarray(fits.status) == 0]
+        return np.sqrt(weights.var(axis=0, ddof=1).mean()) if len(weights) > 1 else np.nan
+
+    fresh = spread(np.arange(TRIALS * count).reshape(TRIALS, count))
+    ratio = fresh / max(spread(rng.integers(count, size=(TRIALS, count))), 1e-300)
+    return float(np.clip(np.nan_to_num(ratio), 1, MOST_STRETCH))

@@ -1,4 +1,4 @@
-"""Whether two networks differ, by permuting the rows between their tables."""
+"""Whether two networks differ."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,25 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._entry import running
-from .._problem.penalty import Penalty
-from .._runtime import host
-from .._settings import Settings, WarmStart
-from .._solution import Progress, Solution, Status, with_labels
-from .._tables import labels
-from .._tables.covariance import MAX_LEVELS, Recipe
-from .._tables.scaler import Scaler
-from .._tables.table import Table
-from .._workflows import grid_advice
-from .._workflows.resampling import Source, naming
-from . import _networks as networks
-from . import _resampled as resampled
-from ._debias import adjusted
+from jdspg._data import labels
+from jdspg._data.estimator import Estimator
+from jdspg._machine.runtime import host
+from jdspg._models.entry import running
+from jdspg._models.workflows import choice, grid_advice
+from jdspg._models.workflows.ebic import Criterion
+from jdspg._models.workflows.grid import Grid
+from jdspg._models.workflows.resampling import Source, naming
+from jdspg._problem.data import Data
+from jdspg._problem.display import brief
+from jdspg._problem.settings import Settings, WarmStart
+from jdspg._problem.solution import Progress, Solution, Status, with_labels
+from jdspg.selection import effective_samples
 
-# Differences that agree to this are tied, and ties count against a finding.
-TIE = 1e-9
-# One faint edge can change EBIC's choice, so the fits that users see go on to this.
-OBSERVED_AIM = 1e-12
+from . import _contrast as contrast
+from . import _networks as networks
+from . import _permutation as permutation
+from . import _pooling as pooling
+from . import _resampled as resampled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Comparison:
         first, second: The two fits, with the variables in the order of the first table.
         structure: The largest absolute difference in an edge.
         strength: The absolute difference between the sums of the edges' sizes.
-        p_structure, p_strength: Their p-values, each at least 1 / (1 + permutations).
-        p_edges: Shape (n, n): for each edge's difference, adjusted by the rule of Benjamini and
-            Hochberg. Those below q have a false-discovery rate of q. The diagonal is 1.
+        p_structure, p_strength: Their p-values.
+        p_edges: Shape (n, n): for each edge's difference, adjusted so that the chance of any false
+            one below q is at most q. The diagonal is 1.
         status: For each permutation, the worse `Status` of its two fits. One that has no C counts
-            as `INVALID_INPUT`.
+            as `INVALID_INPUT`. It is empty if standard errors took the place of permutations.
     """
 
     first: Solution
@@ -52,6 +52,8 @@ class Comparison:
     p_edges: np.ndarray
     status: np.ndarray
 
+    __repr__ = brief
+
 
 def compare(
     first: Any,
@@ -61,19 +63,19 @@ def compare(
     permutations: int = 1000,
     paired: bool = False,
     gamma: float = 0.5,
+    refit: bool = False,
     seed: Any = 0,
-    standardize: bool = True,
-    rank: bool | str = False,
-    missing: str = "raise",
-    assume_centered: bool = False,
-    max_levels: int = MAX_LEVELS,
     callback: Callable[[Progress], Any] | None = None,
-    **solve_keywords: Any,
+    **keywords: Any,
 ) -> Comparison:
     """Test whether two tables come from one network (van Borkulo et al. 2022).
 
-    Each table is first put in its own units, as `covariance` would, so that a difference in means
-    does not pass for one in edges. It computes in float64, and cannot be traced.
+    It deals the rows out again, and counts how often the networks then differ as much. Each table
+    is first put in its own units, so that a difference in means does not pass for one in edges.
+
+    Rows cannot be swapped in a time series, or between tables that differ in their gaps, answers or
+    tails. There it tests the unpenalised partial correlations, with the standard errors of
+    `edge_tests`. It computes in float64, and cannot be traced.
 
     Args:
         first, second: Tables of the same variables, which are aligned by their labels.
@@ -81,11 +83,11 @@ def compare(
         permutations: How many to draw, from `seed`.
         paired: Whether both tables have the same subjects. Rows then swap only within pairs, which
             are matched by the tables' index, or by position where there is none.
-        gamma: That of EBIC.
-        standardize, rank, missing, assume_centered, max_levels: As in `covariance`, but it
-            standardises by default. An indefinite C is made semidefinite.
+        gamma, refit: As in `selection.ebic`. The default compares penalised fits, as R's
+            NetworkComparisonTest does: they vary less than refits, so a change shows sooner.
         callback: Gets a `Progress` for each permutation, whose `iteration` counts them.
-        **solve_keywords: Those of `solve`; `constraints` need a rho. The default `tol` is 1e-6.
+        **keywords: Those of `covariance`, but `standardize` is true by default; and those of
+            `solve`. `constraints` need a rho. The default `tol` is 1e-6.
 
     Example:
         >>> from jdspg import datasets, inference
@@ -97,122 +99,73 @@ def compare(
     """
     if not isinstance(permutations, int | np.integer) or permutations < 1:
         raise ValueError(f"permutations must be a positive integer, not {permutations!r}")
-    if rho is None and solve_keywords.get("constraints") is not None:
+    estimator, options = Estimator.split(keywords, standardize=True)
+    if rho is None and options.get("constraints") is not None:
         raise ValueError("with constraints, compare needs a rho")
     grid_advice.check_gamma(gamma)
-    recipe = Recipe(standardize, rank, missing, assume_centered, max_levels)
-    source, matrices, count = _pooled(first, second, recipe, paired)
-    names, rng = source.table.labels, np.random.default_rng(seed)
+    sources = pooling.read(first, second, estimator, paired)
 
     with jax.enable_x64(True):
-        given = 1.0 if rho is None else rho
-        data, settings = host.to_numpy(
-            resampled.prepared(matrices[0], given, solve_keywords, callback)
-        )
-
-        def fit(stack: np.ndarray, size: int, settings: Settings) -> networks.Networks:
-            if rho is None:
-                return networks.by_ebic(data, settings, stack, size, gamma)
-            return networks.at_rho(data, settings, stack)
-
-        tight = settings._replace(aim=np.minimum(settings.aim, OBSERVED_AIM))
-        observed = [
-            fit(np.asarray(C)[None], size, tight)
-            for C, size in zip(matrices, (count, len(source) - count), strict=True)
-        ]
-        solutions = []
-        for name, C, found in zip(("first", "second"), matrices, observed, strict=True):
-            if status := int(found.status[0]):
-                raise ValueError(f"the fit to {name} is {Status(status).name}; try solve")
-            penalty = data.penalty if rho is not None else Penalty(found.rho[0])
-            own = running.run_on_host(
-                running.solve_checked, data.with_C(C)._replace(penalty=penalty), tight
+        fits, choosing = [], (gamma, refit) if rho is None else None
+        for name, source in zip(("first", "second"), sources, strict=True):
+            with naming(name):
+                C = source.whole("compare")
+            data, settings = resampled.prepared(C, 1.0 if choosing else rho, options, callback)
+            problem = _chosen(source, C, options, *choosing) if choosing else (data, settings)
+            fits.append(with_labels(_solved(name, *problem), source.table.labels))
+        (data, settings), both = host.to_numpy((data, settings)), pooling.pooled(*sources)
+        if pooling.are_alike(*sources, both):
+            fit = (
+                _by_ebic(data, settings, both, *choosing)
+                if choosing
+                else _at(data, settings, fits[0])
             )
-            solutions.append(with_labels(own, names))
-        if rho is not None:
-            settings = settings._replace(init=WarmStart.of(solutions[0]))
+            draws = len(sources[0]), paired, permutations, seed
+            p, status = permutation.p_values(fit, both, *draws, callback)
+            resampled.warn_of_failures("compare", "permutations", status)
+        else:
+            p = contrast.p_values(sources, data.full_box().known_zero, paired, seed)
+            status = np.empty(0, np.int32)
 
-        seen = _statistics(*observed)
-        extreme, statuses = np.zeros(seen.shape[1]), np.empty(permutations, np.int32)
-        for batch in resampled.batches(source, permutations):
-            rows = _permuted(rng, len(statuses[batch]), len(source), paired)
-            a, b = (
-                fit(resampled.covariances(source, side), side.shape[1], settings)
-                for side in np.split(rows, [count], axis=1)
-            )
-            statuses[batch] = np.maximum(a.status, b.status)
-            extreme += np.sum(_statistics(a, b)[statuses[batch] == 0] >= seen - TIE, axis=0)
-            resampled.report(callback, batch, a.figures + b.figures)
-
-    resampled.warn_of_failures("compare", "permutations", statuses)
-    p = (1 + extreme) / (1 + np.sum(statuses == 0))
-    p_edges = labels.labelled(_for_each_pair(p[2:], data.full_box().known_zero), names)
-    fields: list[Any] = [*solutions, *seen[0, :2].tolist(), *p[:2].tolist(), p_edges, statuses]
+    weights = (resampled.edge_weights(np.asarray(one.precision)[None]) for one in fits)
+    figures = [*permutation.statistics(*weights)[0, :2].tolist(), *p[:2].tolist()]
+    p_edges, upper = np.ones((data.n, data.n)), np.triu_indices(data.n, 1)
+    p_edges[upper] = p_edges[upper[::-1]] = p[2:]
+    fields: list[Any] = [*fits, *figures, labels.labelled(p_edges, both.table.labels), status]
     return Comparison(*fields)
 
 
-def _pooled(first: Any, second: Any, recipe: Recipe, paired: bool) -> tuple[Source, list[Any], int]:
-    """The rows of both, each in its own units; the C of each; and the first's number of rows."""
-    with naming("first"):
-        a = recipe.read(first, "Permuting needs the rows")
-    with naming("second"):
-        b = recipe.read(second, "Permuting needs the rows")
-    (count, n), (other, m) = a.values.shape, b.values.shape
-    if n != m or n < 2:
-        raise ValueError(
-            f"first and second must have the same two or more columns, not {n} and {m}"
-        )
-    if paired and count != other:
-        raise ValueError(f"paired tables must have the same rows, not {count} and {other}")
-    order = labels.places("second", b.labels, a.labels, "first") or slice(None)
-    b = b.rows(_partners(a.row_labels, b.row_labels)) if paired else b
-    names, ordinal = (
-        labels.leading([a.labels, b.labels]),
-        None if a.ordinal is None or b.ordinal is None else a.ordinal & b.ordinal[order],
-    )
-    matrices, parts = [], []
-    for name, values in (
-        ("first", np.asarray(a.values, float)),
-        ("second", np.asarray(b.values, float)[:, order]),
-    ):
-        with naming(name):
-            matrices.append(Source(Table(values, names, None, ordinal), recipe).whole("compare"))
-        # Polychoric correlations take levels as they are, and other columns as normal.
-        own = Scaler.fit(recipe if ordinal is None else Recipe(standardize=True), values)(values)
-        parts.append(own if ordinal is None else np.where(ordinal, values, own))
-    return Source(Table(np.vstack(parts), names, None, ordinal), recipe), matrices, count
+def _chosen(
+    source: Source, C: Any, options: dict[str, Any], gamma: float, refit: bool
+) -> tuple[Data, Settings]:
+    grid = Grid.of(C, None, options, None, standard=False)
+    rho, plan = choice.by_ebic(grid, effective_samples(source.table.values), gamma, refit).problem()
+    return resampled.prepared(C, rho.as_argument(), plan.options, None)
 
 
-def _partners(first: labels.Labels, second: labels.Labels) -> list[int] | slice:
-    """For each row of the first table, that of the second with the same index."""
-    if first is None or second is None or first == second:
-        return slice(None)
-    if (rows := labels.find(first, second)) is None:
-        raise ValueError(
-            f"paired rows are matched by their index, which second does not share with first: "
-            f"{labels.mismatch(first, second)}. Index both by subject; or if they are in the same "
-            "order, reset_index(drop=True)"
-        )
-    return rows
+def _solved(name: str, data: Data, settings: Settings) -> Solution:
+    """A fit that users see, whose faint edges are settled."""
+    settings = settings._replace(aim=np.minimum(settings.aim, choice.EBIC_AIM))
+    solution = running.run_on_host(running.solve_checked, data, settings)
+    if solution.status:
+        raise ValueError(f"the fit to {name} is {Status(int(solution.status)).name}; try solve")
+    return solution
 
 
-def _permuted(rng: np.random.Generator, size: int, total: int, paired: bool) -> np.ndarray:
-    if not paired:
-        return rng.permuted(np.tile(np.arange(total), (size, 1)), axis=1)
-    half = total // 2
-    return (np.arange(total) + np.tile(half * rng.integers(2, size=(size, half)), 2)) % total
+def _at(data: Data, settings: Settings, start: Solution) -> permutation.Fit:
+    warm = settings._replace(init=WarmStart.of(start))
+    return lambda stack, _: networks.at_rho(data, warm, stack)
 
 
-def _statistics(a: networks.Networks, b: networks.Networks) -> np.ndarray:
-    """For each item: the structure's, the strength's, and each edge's."""
-    differences = abs(a.weights - b.weights)
-    strength = abs(abs(a.weights).sum(axis=1) - abs(b.weights).sum(axis=1))
-    return np.column_stack([differences.max(axis=1), strength, differences])
+def _by_ebic(
+    data: Data, settings: Settings, both: Source, gamma: float, refit: bool
+) -> permutation.Fit:
+    """Each side has its share of the evidence in all the rows."""
+    rows = effective_samples(both.table.values)
+    evidence = both.estimator.evidence(both.table, np.asarray(both.estimator(both.table)))
 
+    def fit(stack: np.ndarray, share: float) -> networks.Networks:
+        criterion = Criterion.of(rows * share, gamma, refit, evidence and evidence.for_rows(share))
+        return networks.by_ebic(data, settings, stack, criterion)
 
-def _for_each_pair(p: np.ndarray, known_zero: np.ndarray) -> np.ndarray:
-    result, upper = np.ones(known_zero.shape), np.triu_indices(len(known_zero), 1)
-    tested = ~known_zero[upper]
-    i, j = upper[0][tested], upper[1][tested]
-    result[i, j] = result[j, i] = adjusted(p[tested])
-    return result
+    return fit

@@ -1,4 +1,4 @@
-"""The de-sparsified graphical lasso."""
+"""Tests and intervals for the entries of a precision matrix, from C alone."""
 
 import dataclasses
 from typing import Any
@@ -8,14 +8,23 @@ import jax.scipy.special
 import numpy as np
 from scipy import special
 
-from .._arrays import is_staged, is_traced, shaped_array
-from .._entry.arguments import square_matrix, zeros_mask
-from .._runtime.xp import is_jax, where
-from .._solution import LatentSolution, Solution
-from .._tables import labels
+from jdspg._data import labels
+from jdspg._data.evidence import Evidence
+from jdspg._data.table import Table
+from jdspg._machine.arrays import is_staged, is_traced, shaped_array
+from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.runtime.xp import is_jax, where
+from jdspg._models.entry.arguments import square_matrix, zeros_mask
+from jdspg._problem.display import brief
+from jdspg._problem.solution import LatentSolution, Solution
+
+from . import _existence as existence
+from . import _regressions as regressions
 
 # The diagonal of (C + W) X is mu. A miss of this share, beyond what the gap allows, is another C.
 MISMATCH = 0.05
+# What C remembers of heavy tails and time series is an estimate, and most often too low.
+UNSURE = 1.2
 
 
 @jax.tree_util.register_dataclass
@@ -26,12 +35,15 @@ class Debiased:
     Attributes:
         estimate: Of the precision matrix. It is dense, and need not be definite.
         standard_error: Of each entry.
-        p_value: Two-sided, for that entry being zero. It is not adjusted for the others.
+        p_value: Two-sided, for that entry being zero, from Fisher's transform of its partial
+            correlation. It is not adjusted for the others.
     """
 
     estimate: Any
     standard_error: Any
     p_value: Any
+
+    __repr__ = brief
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and the upper ends of each entry's confidence interval."""
@@ -51,33 +63,31 @@ class Debiased:
         if (p := np.asarray(self.p_value)).ndim != 2:
             raise ValueError("edges needs a single result, not a batch")
         tested, found = np.triu(~np.isnan(p), 1), np.zeros(p.shape, bool)
-        found[tested] = adjusted(p[tested], method) <= fdr
+        # Importing scipy.stats takes longer than most of the tests here.
+        from scipy.stats import false_discovery_control
+
+        found[tested] = false_discovery_control(p[tested], method=method) <= fdr
         return found | found.T
 
 
-def adjusted(p: np.ndarray, method: str = "bh") -> np.ndarray:
-    # Importing scipy.stats takes longer than most of the tests here.
-    from scipy.stats import false_discovery_control
-
-    return false_discovery_control(p, method=method)
-
-
 def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debiased:
-    """The estimate 2 X - X C X, with standard errors sqrt((X_ii X_jj + X_ij^2) / N).
+    """Estimates, standard errors and p-values for every entry of the precision matrix, from C.
 
-    It is asymptotically normal about the true precision matrix, if the graph is sparse and rho is
-    of the order of sqrt(log n / N) (Jankova and van de Geer 2015). Fit with
-    `penalize_diagonal=False`. It works under `jit` and `vmap`.
-
-    The standard errors hold only for Pearson's C of complete Gaussian rows. With ranks, polychoric
-    correlations, gaps or heavy tails they are too small, and noise passes for edges. `edge_tests`
-    allows for all those.
+    It fits again without a penalty: each variable is regressed on all the others, or with few rows
+    on those that matter. So the result holds whatever rho the `solution` had. The standard errors
+    are about sqrt((X_ii X_jj + X_ij^2) / N). It works under `jit` and `vmap`.
 
     Args:
-        C: The covariance that `solution` was fitted to, from independent samples.
-        solution: A `Solution` or a `Selection`, with no general constraints. Any mu is divided out.
+        C: Pearson's covariance or correlation of complete rows. One from `covariance` tells of
+            heavy tails or a time series, and N is lowered to suit; any other is taken to be of
+            independent Gaussian rows.
+        solution: The `Solution` or `Selection` whose edges are in question.
         n_samples: N.
         zeros: The known zeros of the fit. They are taken as true, and are not tested.
+
+    Raises:
+        ValueError: If C came from ranks or gaps, for which `edge_tests` has the errors; if it is
+            singular or indefinite; or if the fit had general constraints. Traced input gives NaN.
 
     Example:
         >>> from jdspg import datasets, inference
@@ -95,7 +105,12 @@ def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debia
         raise ValueError(
             "debias does not allow for general constraints, which change the variances"
         )
-    names = solution.labels
+    names, evidence = solution.labels, labels.evidence_of(C, solution.labels) or Evidence()
+    if np.any(evidence.extra):
+        raise ValueError(
+            "C came from ranks, or from a table with gaps, and its errors cannot be told from C "
+            "alone. Pass the table, with the same options, to edge_tests"
+        )
     C = square_matrix(
         C if names is None else labels.labelled(labels.aligned("C", C, names, "solution"), names)
     )
@@ -108,32 +123,48 @@ def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debia
         raise ValueError(f"n_samples must be a number of at least 2, not {n_samples!r}")
     traced = is_traced(C, solution, count, zeros) or is_staged()
     xp = jax.numpy if traced else np
-    C, X, W, gap, count = (xp.asarray(a, X.dtype) for a in (C, X, solution.W, solution.gap, count))
+    # The digits that C came with decide whether it is singular.
+    given = np.dtype(
+        np.float32 if C.dtype == np.float32 or (traced and X.dtype == np.float32) else float
+    )
+    dtype = X.dtype if traced else np.dtype(float)
+    C, X, W, gap, count = (xp.asarray(a, dtype) for a in (C, X, solution.W, solution.gap, count))
     known = xp.zeros(C.shape, bool) if zeros is None else xp.logical_or(zeros, zeros.T)
 
     mu = xp.sum((C + W) * X, axis=1)
-    scale = xp.mean(mu)
-    slack = xp.sqrt(2 * abs(gap / scale))
-    fits = (xp.max(abs(mu / scale - 1)) <= MISMATCH + slack) & xp.isfinite(gap)
+    slack = xp.sqrt(2 * abs(gap / xp.mean(mu)))
+    fits = (xp.max(abs(mu / xp.mean(mu) - 1)) <= MISMATCH + slack) & xp.isfinite(gap)
     kept = ~xp.any(known & (X != 0))
-    if not traced and not (fits and kept):
+    evidence = Evidence(xp.maximum(xp.asarray(evidence.common, dtype), 1 / count))
+    if not traced:
         if not np.isfinite(solution.gap):
             raise ValueError("solution has no certified precision matrix")
-        raise ValueError(f"{'zeros' if fits else 'C'} is not what solution was fitted with")
-    # The usual mu is known exactly; this measures it only to the accuracy of the solve. The
-    # derivative is still that of the measure, so that mu cancels there too.
-    usual = abs(scale - 1) <= slack + 1e-4
-    scale = xp.where(usual, scale / jax.lax.stop_gradient(scale) if traced else 1, scale)
-    X = xp.where(fits & kept, X / scale, np.nan)
-    error = xp.sqrt((xp.outer(xp.diagonal(X), xp.diagonal(X)) + X**2) / count)
-    return tested(C, X, error, known, names)
+        if not (fits and kept):
+            raise ValueError(f"{'zeros' if fits else 'C'} is not what solution was fitted with")
+        existence.refuse_few(evidence, count)
+        Table(C, names).refuse(C.diagonal() <= 0, "is constant, so it has no edges to test")
+
+    units = xp.outer(*[xp.sqrt(xp.diagonal(C))] * 2)
+    fit = regressions.fit(R := symmetrize(C) / units, evidence, known)
+    unexplained = fit.unexplained.astype(given)
+    if not traced:
+        existence.refuse_indefinite(C.astype(given))
+        existence.refuse_collinear(unexplained, names)
+    valid = fits & kept & ~xp.any(existence.is_collinear(unexplained))
+    valid &= count >= existence.LEAST_ROWS
+    share = regressions.kept(fit, evidence)
+    T = xp.where(valid, regressions.estimate(R, fit) * share / units, np.nan)
+    p, base = regressions.partial(T), evidence.common / share
+    base = xp.where(evidence.common * count > 1 + 1e-6, UNSURE * base, base)
+    variances = (
+        base * (1 + p * p),
+        (base + regressions.allowance(fit, evidence)) * regressions.narrowing(p),
+    )
+    return tested(regressions.concluded(fit, evidence, T, *variances, known), known, names)
 
 
-def tested(C: Any, X: Any, error: Any, known: Any, names: labels.Labels) -> Debiased:
-    """From the fit X to C, and the standard errors."""
-    with jax.default_matmul_precision("highest"):
-        product = X @ C @ X
-    estimate = 2 * X - (product + product.T) / 2
-    p = 2 * (jax.scipy.special if is_jax(X) else special).ndtr(-abs(estimate) / error)
-    fields = where(known, 0, estimate), where(known, 0, error), where(known, np.nan, p)
+def tested(found: regressions.Estimates, known: Any, names: labels.Labels) -> Debiased:
+    T, error = found.precision, found.of_precision**0.5
+    p = 2 * (jax.scipy.special if is_jax(T) else special).ndtr(-abs(found.scores))
+    fields = where(known, 0, T), where(known, 0, error), where(known, np.nan, p)
     return Debiased(*(labels.labelled(field, names) for field in fields))

@@ -9,14 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from .._tables import polychoric
-from .._tables.covariance import Recipe, ranks
-from .._tables.polychoric import normal
-from .._tables.polychoric.likelihood import Cells, Intervals
-from .._tables.polychoric.margins import Margins
-from .._tables.table import Table
+from jdspg._data import em, polychoric
+from jdspg._data.estimator import Estimator
+from jdspg._data.moments import ranks
+from jdspg._data.polychoric import normal
+from jdspg._data.polychoric.likelihood import Cells, Intervals
+from jdspg._data.polychoric.margins import Margins
+from jdspg._data.table import Table
+from jdspg._models.entry import memory
 
 # For Kendall's tau, a column with more values is rounded to so many quantiles.
 BINS = 64
@@ -24,20 +26,22 @@ BINS = 64
 Half = Callable[[int], np.ndarray]
 
 
-def pooled(recipe: Recipe, table: Table, C: np.ndarray, group: np.ndarray) -> np.ndarray:
+def pooled(estimator: Estimator, table: Table, C: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The sum over the rows of each group, with shape (groups, n, n)."""
-    values = table.values
+    values, pool = table.values, _adding(group)
+    if estimator.missing == "em" and np.isnan(values).any():
+        return _likeliest(values, estimator, pool)
     half: Half
     if table.ordinal is not None:
         half = _polychoric(Margins.of(values, table.ordinal), C)
-    elif recipe.rank:
-        half = (_kendall if recipe.rank == "kendall" else _spearman)(ranks(values), C)
+    elif estimator.rank:
+        half = (_kendall if estimator.rank == "kendall" else _spearman)(ranks(values), C)
     else:
-        half = _pearson(values, recipe.scales)
-    pool, result = _adding(group), np.zeros((group.max() + 1, *C.shape))
+        half = _pearson(values, estimator)
+    result = np.zeros((group.max() + 1, *C.shape))
     for i in range(len(C)):
         sums = pool @ half(i)
-        sums[:, i] *= not recipe.scales
+        sums[:, i] *= not estimator.scales
         result[:, i] += sums
         result[:, :, i] += sums
     return result
@@ -60,27 +64,73 @@ def _shared(values: np.ndarray, i: int) -> np.ndarray:
     return present & present[:, [i]]
 
 
-def _standardised(values: np.ndarray, i: int) -> tuple[np.ndarray, ...]:
+def _standardised(values: np.ndarray, i: int, centre: bool = True) -> tuple[np.ndarray, ...]:
     """Column i and each other, of unit length on their shared rows; and the length of the first."""
-    both = _shared(values, i)
-    a, b = _centred(values[:, [i]], both), _centred(values, both)
+    a, b = _paired(values, i, centre)
     length = np.linalg.norm(a, axis=0)
     return a / length, b / np.linalg.norm(b, axis=0), length
+
+
+def _paired(values: np.ndarray, i: int, centre: bool) -> list[np.ndarray]:
+    both = _shared(values, i)
+    return [_centred(x, both) if centre else np.where(both, x, 0) for x in (values[:, [i]], values)]
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a * b - np.sum(a * b, axis=0) * (a * a + b * b) / 2) / 2
 
 
-def _pearson(values: np.ndarray, standardize: bool) -> Half:
+def _pearson(values: np.ndarray, estimator: Estimator) -> Half:
     def half(i: int) -> np.ndarray:
-        if standardize:
-            return _correlation(*_standardised(values, i)[:2])
-        both = _shared(values, i)
-        products = _centred(values[:, [i]], both) * _centred(values, both)
+        if estimator.scales:
+            return _correlation(*_standardised(values, i, estimator.centres)[:2])
+        both, products = _shared(values, i), np.multiply(*_paired(values, i, estimator.centres))
         return _centred(products, both) / both.sum(axis=0) / 2
 
     return half
+
+
+def _likeliest(values: np.ndarray, estimator: Estimator, pool: sparse.csc_array) -> np.ndarray:
+    """For `missing="em"`: each group's score over the observed information, in all entries at once.
+
+    With K the inverse of a row's present block, and u = K x, the row's score is u u' - K. A change
+    V of the moments lowers it by the symmetric part of K V (2 u u' - K).
+    """
+    mean, C, needed_prior = em.fit(values, estimator.centres)
+    if needed_prior:
+        raise ValueError(
+            "samples has too few rows for its columns and gaps, so missing='em' has no maximum to "
+            "test; pass missing='pairwise'"
+        )
+    n, root = len(C), np.sqrt(C.diagonal())
+    units = np.outer(root, root)
+    x, S = (values - mean) / root, C / units
+    if estimator.centres:
+        x, S = em.with_ones(x), linalg.block_diag(S, 1)
+    (i, j), place = np.triu_indices(len(S)), np.zeros(S.shape, int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    if not memory.fits(needed := 8 * 3 * len(i) ** 2):
+        raise memory.TooLarge(
+            f"tests with missing='em' need {needed / 2**30:.1f} GiB; pass missing='pairwise'"
+        )
+    scores, products = np.zeros((pool.shape[0], len(i))), np.zeros((len(i), len(i)))
+    for rows in np.array_split(np.arange(len(x)), min(len(x), -(-len(x) * S.size // 2**22))):
+        both = (seen := ~np.isnan(x[rows]))[:, :, None] & seen[:, None]
+        K = np.linalg.inv(np.where(both, S, np.eye(len(S)))) * both
+        u = np.einsum("kij,kj->ki", K, np.nan_to_num(x[rows]))
+        K, outer = K[:, i, j], u[:, i] * u[:, j]
+        scores += pool[:, rows] @ (outer - K)
+        products += K.T @ (2 * outer - K)
+    products += products.T
+    information = np.empty_like(products)
+    for row, a, b in zip(information, place[i], place[j], strict=True):
+        row[:] = (products[a[i], b[j]] + products[a[j], b[i]]) / 2
+    # Each unknown stands for both entries of a pair, so one on the diagonal counts twice.
+    moves = (np.linalg.solve(information, scores.T).T * (1 + (i == j)))[:, place[:n, :n]]
+    if not estimator.scales:
+        return moves * units
+    own = moves.diagonal(0, 1, 2)
+    return moves - S[:n, :n] * (own[:, :, None] + own[:, None]) / 2
 
 
 def _from_the_top(totals: np.ndarray) -> np.ndarray:

@@ -1,26 +1,18 @@
 """Many sets of rows from one table: their covariances and their fits, in batches."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from .. import _native
-from .._entry import running
-from .._entry.solve import prepare
-from .._problem.data import Data
-from .._runtime import xp
-from .._settings import Settings
-from .._solution import RUNNING, ConvergenceWarning, Progress, Solution, Status, blank
-from .._start import sweeps
-from .._tables import semidefinite
-from .._workflows import sequences
-from .._workflows.resampling import Source
-from .._workflows.sharding import sharded_map
+from jdspg._data import semidefinite
+from jdspg._machine import kernels
+from jdspg._models.entry.solve import prepare
+from jdspg._models.workflows.resampling import Source
+from jdspg._problem.data import Data
+from jdspg._problem.settings import Settings
+from jdspg._problem.solution import ConvergenceWarning, Progress, Solution, Status
 
 # A batch has about this many entries of C, or rows.
 BATCH_ENTRIES = 2**17
@@ -36,20 +28,20 @@ def batches(source: Source, total: int) -> Iterator[slice]:
 
 def covariances(source: Source, rows: np.ndarray) -> np.ndarray:
     """A set of rows that has none gets NaN, at least in part."""
-    recipe, values = source.recipe, np.ascontiguousarray(source.table.values)
-    if recipe.may_be_indefinite or not _native.is_loaded():
+    estimator, values = source.estimator, np.ascontiguousarray(source.table.values)
+    if estimator.rank or estimator.missing != "raise" or not kernels.is_loaded():
         return np.array([_directly(source, some) for some in rows])
-    stack = _native.Like((len(rows), *[values.shape[1]] * 2), np.float64)
-    flags = not recipe.assume_centered, bool(recipe.standardize)
-    return _native.run("resample", [stack], values, rows.astype(np.int32), *flags)[0]
+    stack = kernels.Like((len(rows), *[values.shape[1]] * 2), np.float64)
+    flags = not estimator.assume_centered, bool(estimator.standardize)
+    return kernels.run("resample", [stack], values, rows.astype(np.int32), *flags)[0]
 
 
 def _directly(source: Source, rows: np.ndarray) -> np.ndarray:
     try:
-        C = np.asarray(source.recipe(source.table.rows(rows)))
+        C = np.asarray(source.estimator(source.table.rows(rows)))
     except ValueError:
         return np.full((source.table.values.shape[1],) * 2, np.nan)
-    return semidefinite.repaired(C) if source.recipe.may_be_indefinite else C
+    return semidefinite.repaired(C) if source.estimator.may_be_indefinite else C
 
 
 def prepared(
@@ -59,35 +51,6 @@ def prepared(
     tol = DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]
     data, settings = prepare(C, rho, {**keywords, "tol": tol, "callback": callback}, eager=eager)
     return data, settings._replace(callback=None)
-
-
-def solve_each(
-    data: Data, settings: Settings, stack: np.ndarray, mesh: Mesh | None = None
-) -> Solution:
-    """Without a mesh, the warm start may have an item for each."""
-    if mesh is None:
-        return running.run_on_host(_solve_stack, data, settings, stack)
-    program = functools.partial(sharded_map, _one, stack, data, mesh=mesh)
-    return jax.device_get(running.launch(program, settings))
-
-
-def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
-    return running.solve(data.with_C(C), settings)
-
-
-def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
-    """Where it can, it sweeps them all in one call, which shares the cores among them."""
-    if xp.is_jax(stack) or not (sweeps.cover(data, settings) and _native.available()):
-        fits, rest = blank(data.C, data.m, len(stack)), np.arange(len(stack))
-    else:
-        fits = sweeps.run(data.with_C(stack), settings).solution
-        rest = np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2)))
-
-    def solve(fits: Solution, k: Any) -> Solution:
-        init = jax.tree.map(lambda x: x[k] if x.ndim == 3 else x, settings.init)
-        return sequences.stored(fits, k, _one(stack[k], data, settings._replace(init=init)))
-
-    return xp.scan(solve, fits, rest)
 
 
 def edge_weights(X: Any) -> np.ndarray:

@@ -11,16 +11,16 @@ from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._constraints.public import Constraints
-from .._entry import running
-from .._entry.arguments import zeros_mask
-from .._entry.solve import prepare
-from .._linalg import dense
-from .._solution import Progress, Solution, Status, partial_correlation
-from .._tables import frames, labels, scaler, table
-from .._tables.covariance import MAX_LEVELS, Recipe
-from .._tables.table import Table
-from .._workflows.resampling import Source
+from jdspg._data import frames, labels, scaler, table
+from jdspg._data.estimator import Estimator
+from jdspg._data.table import Table
+from jdspg._machine.linalg import dense
+from jdspg._models.entry import running
+from jdspg._models.entry.arguments import zeros_mask
+from jdspg._models.entry.solve import prepare
+from jdspg._models.workflows.resampling import Source
+from jdspg._problem.constraints.public import Constraints
+from jdspg._problem.solution import Progress, Solution, Status, partial_correlation
 
 EPS = float(np.finfo(np.float64).eps)
 # Rounding allows a gap of about this much per variable.
@@ -35,7 +35,7 @@ class Base(EmpiricalCovariance):
     standardize: bool = False
     rank: Any = False
     missing: str = "raise"
-    max_levels: int = MAX_LEVELS
+    max_levels: int = 7
     _labels: labels.Labels = None
     _scaler: scaler.Scaler | None = None
 
@@ -86,7 +86,7 @@ class Base(EmpiricalCovariance):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "pairwise"
+        tags.input_tags.allow_nan = self.missing != "raise"
         tags.input_tags.sparse = True
         return tags
 
@@ -108,7 +108,7 @@ class Base(EmpiricalCovariance):
 
     def _scaled(self, X: Any) -> np.ndarray:
         assert self._scaler is not None
-        finite = "allow-nan" if self.missing == "pairwise" else True
+        finite = "allow-nan" if self.missing != "raise" else True
         X = self._for_scikit_learn(X)
         return self._scaler(
             validate_data(self, X, reset=False, dtype=float, ensure_all_finite=finite)
@@ -120,18 +120,20 @@ class Base(EmpiricalCovariance):
         return labels.as_array(self._labels, self.n_features_in_)
 
     def _source(self, X: Any) -> Source:
-        recipe = Recipe(
+        estimator = Estimator(
             self.standardize, self.rank, self.missing, self.assume_centered, self.max_levels
         )
         remedy = "For a covariance, use GraphicalLasso(covariance='precomputed')"
-        return Source(recipe.adopt(self._read(X), remedy, "X"), recipe)
+        return Source(estimator.adopt(self._read(X), remedy, "X"), estimator)
 
     def _whole(self, source: Source) -> Any:
         """C, with the attributes that describe its units."""
         C, values = source.whole(type(self).__name__), source.table.values
         self.location_ = np.zeros(len(C)) if self.assume_centered else np.nanmean(values, axis=0)
-        plain = not source.recipe.scales and self.missing == "raise"
-        self._scaler = None if plain else scaler.Scaler.fit(source.recipe, values)
+        plain = not source.estimator.scales and self.missing == "raise"
+        self._scaler = None if plain else scaler.Scaler.fit(source.estimator, values)
+        if self._scaler is not None and self.missing == "em":
+            self.location_ = self._scaler.location
         return C
 
     def _read(self, X: Any) -> Table:
@@ -153,11 +155,11 @@ class Base(EmpiricalCovariance):
         self.__dict__.pop("feature_names_in_", None)
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
-        bad = np.isinf(X) if self.missing == "pairwise" else ~np.isfinite(X)
+        bad = np.isinf(X) if self.missing != "raise" else ~np.isfinite(X)
         empty = np.isnan(X).all(axis=0)
         if empty.any() or bad.any():
             column, row = (np.argmax(empty), 0) if empty.any() else np.argwhere(bad.T)[0]
-            advice = "" if np.isinf(X).any() else "; drop those rows, or pass missing='pairwise'"
+            advice = "" if np.isinf(X).any() else f"; {Estimator(rank=self.rank).gap_advice}"
             rest = "which is empty; drop it" if empty.any() else f"first in row {row}{advice}"
             name = labels.name(self._labels, column)
             raise ValueError(f"Input X contains NaN or infinity in column {name}, {rest}")

@@ -17,15 +17,17 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from .._constraints.public import Constraints
-from .._entry.arguments import penalty
-from .._problem.penalty import Penalty
-from .._solution import Status
-from .._tables import labels
-from .._tables.covariance import MAX_LEVELS
-from .._workflows import curves, grid_advice, resampling
-from .._workflows.resampling import Source
-from ..selection import GridEdgeWarning, Selection, effective_samples
+from jdspg._data import labels
+from jdspg._data.estimator import MAX_LEVELS
+from jdspg._models.entry.arguments import penalty
+from jdspg._models.workflows import choice, curves, draws, grid_advice
+from jdspg._models.workflows.grid import Grid
+from jdspg._models.workflows.resampling import Source
+from jdspg._problem.constraints.public import Constraints
+from jdspg._problem.penalty import Penalty
+from jdspg._problem.solution import Status
+from jdspg.selection import GridEdgeWarning, Selection, effective_samples
+
 from ._base import EPS, Base
 
 # As in scikit-learn, a grid spans this factor, and is extended by it when its lowest point wins.
@@ -45,7 +47,8 @@ class GraphicalLassoCV(Base):
         n_refinements: The number of grids, each around the best point so far.
         cv: The folds, as in scikit-learn.
         criterion: "cv", "ebic" or "stars"; see `jdspg.selection`.
-        gamma: For EBIC.
+        gamma, refit: For EBIC. It has a search of its own, unless `alphas` lists the penalties.
+            With `refit`, `precision_` is the likeliest matrix on the graph of `alpha_`.
         beta, n_subsamples, random_state: For StARS.
         alpha_weights: A symmetric (n, n) matrix, or a `jdspg.Signed`, that multiplies each alpha.
         tol, max_iter, verbose, assume_centered, zeros, constraints: As in `GraphicalLasso`.
@@ -59,6 +62,9 @@ class GraphicalLassoCV(Base):
 
     It also has the attributes of `GraphicalLasso`.
     """
+
+    # For estimators that were pickled without it.
+    refit: bool = False
 
     def __init__(
         self,
@@ -79,6 +85,7 @@ class GraphicalLassoCV(Base):
         alpha_weights: Any = None,
         criterion: str = "cv",
         gamma: float = 0.5,
+        refit: bool = True,
         beta: float = 0.05,
         n_subsamples: int = 20,
         random_state: Any = None,
@@ -107,6 +114,7 @@ class GraphicalLassoCV(Base):
         self.alpha_weights = alpha_weights
         self.criterion = criterion
         self.gamma = gamma
+        self.refit = refit
         self.beta = beta
         self.n_subsamples = n_subsamples
         self.random_state = random_state
@@ -129,6 +137,8 @@ class GraphicalLassoCV(Base):
             folds = list(splitter.split(source.table.values, y, **routed))
         plan = curves.Plan(self._options(C), gap=self.tol)
         with jax.enable_x64(True):
+            if self.criterion == "ebic":
+                return self._fit_by_ebic(C, weights, source, plan)
             alphas, scores, best = self._search(
                 C, weights, source, self._scorer(source, C, folds, plan)
             )
@@ -136,7 +146,7 @@ class GraphicalLassoCV(Base):
         if self.criterion == "cv":
             # scikit-learn centres this model's rows whatever `assume_centered` says.
             centred = Source(
-                source.table, dataclasses.replace(source.recipe, assume_centered=False)
+                source.table, dataclasses.replace(source.estimator, assume_centered=False)
             )
             plain = [log_likelihood(test, pinvh(train)) for train, test in centred.folds(folds)]
             table = np.vstack([-scores, plain])
@@ -152,12 +162,43 @@ class GraphicalLassoCV(Base):
             self.cv_results_ = {"alphas": alphas, "score": scores[:, 0]}
         self._fit_penalty(C, weights.times(np.float64(self.alpha_)).as_argument(), plan.options)
         mean, name = scores.mean(axis=1), CRITERIA[self.criterion]
-        scored = curves.scored_order(alphas, mean)
         if advice := grid_advice.advise(
-            name, "alphas", alphas, scored, best, self.precision_, mean, labels.is_thin(C)
+            name, "alphas", alphas, mean, best, self.precision_, labels.is_thin(C)
         ):
             warnings.warn(advice, GridEdgeWarning, stacklevel=2)
         return self
+
+    def _fit_by_ebic(
+        self, C: Any, weights: Penalty, source: Source, plan: curves.Plan
+    ) -> "GraphicalLassoCV":
+        first = np.sort(self._first_grid(C, weights)[0])[::-1]
+        grid = Grid.of(
+            C, first, plan.options, None, standard=False, gap=plan.gap, aim=choice.EBIC_AIM
+        )
+        grid = grid._replace(weights=weights, is_default=isinstance(self.alphas, numbers.Integral))
+        found = choice.by_ebic(grid, effective_samples(source.table.values), self.gamma, self.refit)
+        alphas, (scores, status) = found.grid.rhos.upper, found.curve
+        self._check_failures(C, source, alphas, status)
+        self.alpha_, self.cv_results_ = (
+            float(alphas[found.chosen]),
+            {"alphas": alphas, "score": scores},
+        )
+        rho, plan = found.problem()
+        self._fit_penalty(C, rho.as_argument(), plan.options)
+        for advice in grid_advice.for_choice("EBIC", "alphas", found, self.precision_):
+            warnings.warn(advice, GridEdgeWarning, stacklevel=3)
+        return self
+
+    def _check_failures(
+        self, C: Any, source: Source, alphas: np.ndarray, status: np.ndarray, last: bool = True
+    ) -> None:
+        if status.all():
+            worst = Status(status.max())
+            cause = self._cause(C, worst, source.causes())
+            raise ValueError(f"every alpha failed, with status {worst.name}: {cause}")
+        if last and status.any():
+            message = f"alphas {alphas[status != 0].tolist()} have no score, as their solves failed"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Route the `params` of `fit` to the splitter."""
@@ -195,13 +236,9 @@ class GraphicalLassoCV(Base):
         )
 
         def score(rhos: Penalty) -> curves.Curve:
-            if self.criterion == "ebic":
-                return curves.ebic(
-                    C, effective_samples(source.table.values), rhos, self.gamma, plan
-                )
             if self.criterion == "stars":
-                draws = resampling.draws(len(source), self.n_subsamples, None, seed)
-                return curves.instability(C, source.subsamples(draws), rhos, plan)
+                rows = draws.subsamples(source.rows, self.n_subsamples, None, seed)
+                return curves.instability(C, source.subsamples(rows), rhos, plan)
             pairs = source.folds(folds, recentre=not self.assume_centered)
             return curves.cross_validation(C, pairs, rhos, plan)
 
@@ -239,22 +276,16 @@ class GraphicalLassoCV(Base):
         grid, rounds = self._first_grid(C, weights)
         beta = self.beta if self.criterion == "stars" else None
         tried: list[tuple] = []
-        for _ in range(rounds):
+        for done in range(1, 1 + rounds):
             curve = score(weights.times(grid.reshape(-1, *[1] * weights.upper.ndim)))
             tried += zip(grid, curve.scores.reshape(len(grid), -1), curve.status, strict=True)
             tried.sort(key=lambda entry: -entry[0])
             alphas, scores, status = map(np.array, zip(*tried, strict=True))
-            if status.all():
-                worst = Status(status.max())
-                cause = self._cause(C, worst, source.causes())
-                raise ValueError(f"every alpha failed, with status {worst.name}: {cause}")
+            self._check_failures(C, source, alphas, status, done == rounds)
             best = curves.choose(alphas, scores.mean(axis=1), beta)
             if rounds > 1:
                 last = best == len(alphas) - 1
                 high = alphas[best if last or beta is not None else max(best - 1, 0)]
                 low = SPAN * alphas[best] if last else alphas[best + 1]
                 grid = np.geomspace(high, low, len(grid) + 2)[1:-1]
-        if status.any():
-            message = f"alphas {alphas[status != 0].tolist()} have no score, as their solves failed"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return alphas, scores, best

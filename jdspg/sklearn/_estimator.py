@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._constraints.public import Constraints
-from .._entry.arguments import penalty, square_matrix
-from .._tables import frames, labels
-from .._tables.covariance import MAX_LEVELS
+from jdspg._data import frames, labels
+from jdspg._data.estimator import MAX_LEVELS
+from jdspg._models.entry.arguments import penalty, square_matrix
+from jdspg._problem.constraints.public import Constraints
+
 from ._base import EPS, Base
 
 

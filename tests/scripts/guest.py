@@ -25,16 +25,16 @@ if KIND == "global":
 BEFORE = ThreadpoolController().select(user_api="blas").info()
 
 import jdspg  # noqa: E402
-from jdspg import _native  # noqa: E402
+from jdspg._machine import kernels  # noqa: E402
 from tests.problems import ar, chain  # noqa: E402
 
-assert KIND == "shared" or _native._blas.control != _native.blas.Control.SHARED
+assert KIND == "shared" or kernels._blas.control != kernels.blas.Control.SHARED
 BLAS = ThreadpoolController().select(user_api="blas")
 assert all(library in BLAS.info() for library in BEFORE)
 TRACE = jdspg.Constraints.sparse([0] * 20, range(20), range(20), [1] * 20, [20])
 if KIND == "unknown":
-    routines = {**_native.blas.cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
-    _native._kernels.connect(min([99, *_native._limits.values()]), routines, 0, 0, 0, 0, 0)
+    routines = {**kernels.blas.cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
+    kernels._kernels.connect(min([99, *kernels._limits.values()]), routines, 0, 0, 0, 0, 0)
 
 
 def counts():
@@ -67,7 +67,7 @@ def limits():
         assert counts() == before
         with BLAS.limit(limits=1):
             assert running
-            assert set(counts()) == {1} and _native.threads() == 1
+            assert set(counts()) == {1} and kernels.threads() == 1
         assert counts() == before
 
 
@@ -134,11 +134,11 @@ def one_thread():
         mock.patch("os.cpu_count", return_value=64),
         BLAS.limit(limits=1 if how == "blas" else None),
     ):
-        assert _native.threads() == 1
+        assert kernels.threads() == 1
         assert not own_threads(lambda look: jdspg.solve_sparse(samples, 0.7, callback=look))
         assert not own_threads(lambda look: jdspg.solve(C, 0.7, callback=look))
     # Without the limit, the same look does find them.
-    if how == "blas" and _native.threads() > 1:
+    if how == "blas" and kernels.threads() > 1:
         assert own_threads(lambda look: jdspg.solve_sparse(samples, 0.7, callback=look))
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jdspg
-from jdspg import _native
+from jdspg._machine import kernels
 from tests.problems import chain, cor
 
 jax.config.update("jax_enable_x64", True)
@@ -39,7 +39,7 @@ assert is_stopped(lambda: solve(10**9, False))
 
 for loaded in (True, False):
     if not loaded:
-        _native.is_loaded = lambda: False  # the question is then put through a callback
+        kernels.is_loaded = lambda: False  # the question is then put through a callback
         jax.clear_caches()
     solve(1, True)
     assert is_stopped(lambda: solve(10**9, True))

@@ -1,0 +1,164 @@
+"""The estimator: the one way from rows to C, which every fold, resample and test runs again."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jdspg._machine.arrays import is_traced
+from jdspg._machine.runtime import xp
+
+from . import doubts, em, evidence, kendall, labels, moments, polychoric, suspects, table
+from .evidence import Evidence
+from .moments import ranks
+from .polychoric.margins import Margins
+from .table import Table
+
+# A column with more values counts as continuous. A scale from 0 to 10 has this many.
+MAX_LEVELS = 11
+# A rank correlation of continuous columns keeps this share of each one's information.
+KEPT_BY_RANKS = 3 / np.pi
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """The options of `covariance`. Calling it on a table gives C."""
+
+    standardize: bool = False
+    rank: Any = False
+    missing: str = "raise"
+    assume_centered: bool = False
+    max_levels: int = MAX_LEVELS
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("raise", "em", "pairwise"):
+            raise ValueError(f"missing must be 'raise', 'em' or 'pairwise', not {self.missing!r}")
+        if self.missing == "em" and self.rank:
+            raise ValueError("missing='em' is for Pearson's C; with rank, pass missing='pairwise'")
+        if isinstance(self.rank, str) and self.rank not in ("spearman", "kendall", "polychoric"):
+            names = "True, False, 'spearman', 'kendall' or 'polychoric'"
+            raise ValueError(f"rank must be {names}, not {self.rank!r}")
+        if not (isinstance(self.max_levels, numbers.Integral) and self.max_levels >= 0):
+            raise ValueError(f"max_levels must be a whole number, not {self.max_levels!r}")
+
+    @classmethod
+    def split(cls, keywords: dict[str, Any], **defaults: Any) -> tuple["Estimator", dict[str, Any]]:
+        """From those of a function's keywords that are options of `covariance`; and the others."""
+        names = {field.name for field in dataclasses.fields(cls)}
+        own = {key: value for key, value in keywords.items() if key in names}
+        return cls(**defaults | own), {key: keywords[key] for key in keywords if key not in names}
+
+    @property
+    def scales(self) -> bool:
+        return bool(self.standardize or self.rank)
+
+    @property
+    def centres(self) -> bool:
+        return bool(self.rank or not self.assume_centered)
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return bool(self.rank) or self.missing == "pairwise"
+
+    def read(self, samples: Any, remedy: str = "Pass it to solve as it is") -> Table:
+        return self.adopt(table.read(samples, ordinal=bool(self.rank)), remedy)
+
+    def adopt(self, samples: Table, remedy: str, name: str = "samples") -> Table:
+        """Look a whole table over, and decide for all its subsets which columns are ordinal."""
+        suspects.refuse(samples, remedy, name)
+        if self.rank != "polychoric" or is_traced(samples.values):
+            return samples._replace(ordinal=None)
+        ordered = samples.sorted_columns()
+        few = np.sum(ordered[:, 1:] > ordered[:, :-1], axis=1) < self.max_levels
+        return samples._replace(ordinal=few if samples.ordinal is None else few | samples.ordinal)
+
+    @property
+    def gap_advice(self) -> str:
+        return f"pass missing={'pairwise' if self.rank else 'em'!r}, or drop those rows"
+
+    def whole(self, samples: Table) -> Any:
+        """C of an adopted table, with its evidence. It warns of entries that have too little."""
+        C = self(samples)
+        doubtful = bool(self.rank) or self.missing != "raise"
+        thin = doubtful and not is_traced(C) and doubts.warn(samples)
+        if not isinstance(C, np.ndarray):
+            return C
+        return labels.labelled(C, samples.labels, thin, self.evidence(samples, np.asarray(C)))
+
+    def scores(self, samples: Table) -> tuple[np.ndarray, Any]:
+        """The standard scores that C is nearly the covariance of, with NaN in the gaps; and the
+        share of each column's information that C keeps."""
+        values = np.asarray(samples.values)
+        kept: Any = 1.0
+        if samples.ordinal is not None:
+            margins = Margins.of(values.astype(float), samples.ordinal)
+            values, kept = margins.scores, np.where(samples.ordinal, margins.kept(), 1)
+        elif self.rank:
+            ties = kendall.kept(values) if self.rank == "kendall" else 1
+            values, kept = ranks(values), KEPT_BY_RANKS * ties
+        return moments.standard_scores(values), kept
+
+    def evidence(self, samples: Table, C: np.ndarray) -> Evidence | None:
+        # The errors of a correlation shrink as it nears one, and those of a covariance do not.
+        decay = 1.5 if self.rank else 2.0 if self.standardize or self.missing == "em" else 0.0
+        scores, kept = self.scores(samples)
+        # Rare answers would pass for heavy tails, though `kept` has counted them.
+        has_tails = samples.ordinal is None or not samples.ordinal.any()
+        return evidence.measured(scores, C, kept, decay, has_tails)
+
+    def __call__(self, samples: Table) -> Any:
+        data = samples.values
+        samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
+        absent = xp.isnan(data)
+        if self.missing == "raise":
+            samples.refuse_gaps(absent, self.gap_advice)
+        else:
+            samples.refuse(absent.all(axis=0), "is empty (all NaN); drop it")
+        if self.rank in ("kendall", "polychoric"):
+            return self._ordinal(samples)
+        if self.rank:
+            data = ranks(data).astype(data.dtype)
+        find = {"raise": moments.complete, "em": _likeliest, "pairwise": moments.pairwise}
+        C, variances = find[self.missing](samples._replace(values=data), self.centres)
+        if self.scales:
+            samples.refuse(xp.diagonal(variances) <= 0, "is constant, so it has no correlation")
+            shared = "have no correlation: the first is constant on the rows they share"
+            samples.refuse(variances <= 0, shared)
+            root = xp.sqrt(xp.where(variances > 0, variances, np.nan))
+            C = C / (root * root.T)
+            C = xp.where(
+                xp.of(C).eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
+            )
+        return labels.labelled((C + C.T) / 2, samples.labels)
+
+    def _ordinal(self, samples: Table) -> Any:
+        if is_traced(samples.values):
+            raise ValueError(f"rank={self.rank!r} cannot be traced; compute C outside jit and grad")
+        values = np.asarray(samples.values, float)
+        constant = np.fmin.reduce(values) == np.fmax.reduce(values)
+        samples.refuse(constant, "is constant, so it has no correlation")
+
+        def pearson(scores: np.ndarray) -> np.ndarray:
+            """It fails where these would."""
+            return Estimator(True, missing=self.missing)(samples._replace(values=scores))
+
+        if samples.ordinal is not None:
+            C = polychoric.correlation(values, samples.ordinal, pearson)
+        else:
+            pearson(ranks(values))
+            C = kendall.correlation(values)
+        C = xp.of(samples.values).asarray(C.astype(samples.values.dtype))
+        return labels.labelled(C, samples.labels)
+
+
+def _likeliest(samples: Table, centre: bool) -> tuple[Any, Any]:
+    """As the functions of `moments`."""
+    data = samples.values
+    if is_traced(data):
+        raise ValueError("missing='em' cannot be traced; compute C outside jit and grad")
+    if not xp.isnan(data).any():
+        return moments.complete(samples, centre)
+    moments.shared_rows(samples)
+    C = xp.of(data).asarray(em.fit(data, centre).C.astype(data.dtype))
+    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)

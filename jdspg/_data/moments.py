@@ -1,0 +1,98 @@
+"""Pearson's moments, of values or of their ranks.
+
+Each estimate is C, and the variance of variable i over the rows that it shares with j.
+"""
+
+from typing import Any
+
+import jax
+import jax.scipy.stats
+import numpy as np
+
+from jdspg._machine.arrays import is_traced
+from jdspg._machine.linalg.routines import matmul
+from jdspg._machine.runtime import xp
+
+from .table import Table
+
+# A variance below this share of the mean square has lost most of its digits in float32.
+CANCELLED = 1e-3
+
+
+def complete(samples: Table, centre: bool) -> tuple[Any, Any]:
+    data = samples.values
+    if centre:
+        data = data - data[:1]
+        data = data - data.mean(axis=0, keepdims=True)
+    C = matmul(data.T, data) / len(data)
+    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
+
+
+def shared_rows(samples: Table) -> Any:
+    """For each pair of columns. It refuses a pair that has no covariance."""
+    seen = (~xp.isnan(samples.values)).astype(samples.values.dtype)
+    counts = matmul(seen.T, seen)
+    samples.refuse(counts < 2, "must have at least two complete rows")
+    return counts
+
+
+def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
+    given = samples.values
+    present, share = ~xp.isnan(given), float(centre)
+    seen, counts = present.astype(given.dtype), shared_rows(samples)
+    data = xp.where(present, given - xp.nanmax(given, axis=0)[None] * share, 0)
+    data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
+    means, squares = matmul(data.T, seen) / counts * share, matmul(data.T**2, seen) / counts
+    C, variances = matmul(data.T, data) / counts - means * means.T, squares - means**2
+    # On the shared rows a variable may lie far from its mean, or be constant.
+    doubtful = variances < CANCELLED * squares
+    if is_traced(doubtful):
+        return C, xp.where(_constant(jax.lax.stop_gradient(given), doubtful), 0, variances)
+    if not doubtful.any():
+        return C, variances
+    again = np.asarray(doubtful | doubtful.T)
+    exact = _again(np.asarray(given), again).astype(given.dtype)
+    return xp.where(again, exact[0], C), xp.where(again, exact[1], variances)
+
+
+def _again(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Both moments of these pairs, each centred on its own rows."""
+    result, present = np.zeros((2, *pairs.shape)), ~np.isnan(values)
+    for i, j in np.argwhere(np.triu(pairs)):
+        both = values[:, [i, j]][present[:, i] & present[:, j]].astype(float)
+        C = complete(Table(both, None), centre=True)[0]
+        result[:, i, j], result[:, j, i] = (C[0, 1], C[0, 0]), (C[0, 1], C[1, 1])
+    return result
+
+
+def _constant(values: jax.Array, doubtful: jax.Array) -> jax.Array:
+    """Which of the doubtful variances are exactly zero."""
+
+    def row(column: jax.Array) -> jax.Array:
+        shared = xp.where(xp.isnan(values), np.nan, column[:, None])
+        return xp.nanmax(shared, axis=0) == xp.nanmin(shared, axis=0)
+
+    return doubtful & jax.lax.cond(
+        doubtful.any(), lambda: jax.lax.map(row, values.T), lambda: doubtful
+    )
+
+
+def ranks(data: Any) -> Any:
+    """Among each column's present values."""
+    absent = xp.isnan(data)
+    if isinstance(data, jax.Array):
+        rankdata: Any = jax.scipy.stats.rankdata
+    else:
+        from scipy.stats import rankdata  # type: ignore[no-redef]  # slow to import, seldom needed
+
+    return xp.where(absent, np.nan, rankdata(xp.where(absent, np.inf, data), axis=0))
+
+
+def standard_scores(values: np.ndarray) -> np.ndarray:
+    """Gaps stay NaN, and a constant column is zero."""
+    top, mean = (np.nanmax, np.nanmean) if np.isnan(values).any() else (np.max, np.mean)
+    scores = values - top(values, axis=0)
+    scores -= mean(scores, axis=0, dtype=float)
+    spread = np.sqrt(mean(np.square(scores, dtype=float), axis=0))
+    scores /= np.where(spread > 0, spread, 1)
+    return scores

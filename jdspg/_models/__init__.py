@@ -1,0 +1,1 @@
+"""What users call: each checks its arguments, and runs one solve or many."""

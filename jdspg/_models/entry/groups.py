@@ -1,0 +1,54 @@
+"""The arguments that only a joint model has."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdspg._data import evidence, labels
+from jdspg._machine.arrays import cast, is_traced, shaped_array
+from jdspg._problem.couplings import Coupling
+
+
+def stacked(C: Any) -> Any:
+    """Of shape (K, n, n). Labelled matrices are put in the order of the first."""
+    if isinstance(C, list | tuple) and C:
+        parts = [labels.read_matrix(f"C[{k}]", part) for k, part in enumerate(C)]
+        for k, part in enumerate(parts):
+            if part.shape != parts[0].shape:
+                shapes = f"C[0] has shape {parts[0].shape} and C[{k}] has {part.shape}"
+                raise ValueError(f"every group must have the same variables, but {shapes}")
+        each, thin = list(map(labels.of, parts)), any(map(labels.is_thin, parts))
+        names = labels.leading(each)
+        if labels.unless_default(names) and None in each:
+            raise ValueError(
+                f"C[{each.index(names)}] has labels, but C[{each.index(None)}] has none to match "
+                "them with. Label every group; or pass np.asarray of each, in one order"
+            )
+        found = []
+        for k, part in enumerate(parts):
+            order = labels.places(f"C[{k}]", each[k], names, f"C[{each.index(names)}]")
+            found.append(labels.evidence_of(part, names))
+            parts[k] = labels.reordered(part, order) if order else part
+        stack = jax.numpy.stack(parts) if is_traced(parts) else np.array(parts)
+        C = labels.labelled(stack, names, thin, evidence.stacked(found, stack.shape[-1]))
+    C = labels.read_matrix("C", C)
+    if C.ndim != 3 or C.shape[1] != C.shape[2] or not C.size:
+        raise ValueError(
+            f"C must hold a square matrix for each group, as a list or in the shape (K, n, n), "
+            f"but its shape is {C.shape}. For tables, pass the jdspg.covariance of each"
+        )
+    return C
+
+
+def check(coupling: Any) -> None:
+    if not isinstance(coupling, Coupling):
+        raise ValueError(f"coupling must be a jdspg.Group or a jdspg.Fused, not {coupling!r}")
+
+
+def convert(coupling: Any, weights: Any, count: int, dtype: np.dtype) -> tuple[Coupling, Any]:
+    check(coupling)
+    strength = cast(shaped_array("strength", coupling.strength, ()), dtype)
+    weights = np.ones(count) if weights is None else shaped_array("weights", weights, (count,))
+    return dataclasses.replace(coupling, strength=strength), cast(weights, dtype)

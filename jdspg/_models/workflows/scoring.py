@@ -1,0 +1,87 @@
+"""EBIC along the paths of one C, or of one joint model."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from jdspg._machine.runtime import host
+from jdspg._models.entry.solve import prepare_any
+from jdspg._problem import couplings
+from jdspg._problem.data import Data
+from jdspg._problem.penalty import Penalty
+from jdspg._problem.settings import Settings
+from jdspg._problem.solution import Solution
+
+from . import curves, ebic, path, refit
+from .curves import Plan
+from .ebic import Criterion, Points
+
+
+class Scorer:
+    """Each graph is refitted once, so that penalties which share it tie exactly."""
+
+    def __init__(self, C: np.ndarray, criterion: Criterion) -> None:
+        self.C, self.criterion = C, criterion
+        stack = C.astype(float).reshape(-1, *C.shape[-2:])
+        self.ridge = refit.ridge(stack)
+        self.floor = criterion.floors(stack, self.ridge)
+        self._raised = refit.raised(stack, self.ridge)
+        self._known: dict[bytes, Points] = {}
+
+    def __call__(self, rhos: Penalty, plan: Plan) -> Points:
+        fit, graphs, status = curves.along(self.C, rhos, plan)
+        if self.C.ndim == 2 and not self.criterion.refit:
+            return self.criterion.of_penalised(fit.astype(float), graphs, status)
+        (data, settings), each = self._prepared(rhos, plan), []
+        rhos = rhos.map(lambda costs: costs.astype(data.C.dtype))
+        for k, graph in enumerate(graphs):
+            stack = graph.reshape(self._raised.shape) != 0
+            dense = self.criterion.refit and self.criterion.is_too_dense(stack, self.ridge).any()
+            if status[k] or dense:
+                each.append(ebic.unscored(ebic.edge_counts(stack[:1]), status[[k]]))
+            elif data.coupling is None:
+                each.append(self._single(data._replace(penalty=rhos.at(k)), settings, stack, plan))
+            else:
+                each.append(self._joint(data._replace(penalty=rhos.at(k)), settings, graph))
+        return ebic.joined(each)
+
+    def _prepared(self, rhos: Penalty, plan: Plan) -> tuple[Data, Settings]:
+        loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
+        data, settings = prepare_any(self.C, loosest, plan.options)
+        return host.to_numpy((data, settings._replace(callback=None)))
+
+    def _single(self, data: Data, settings: Settings, graphs: np.ndarray, plan: Plan) -> Points:
+        if (key := _digest(graphs)) not in self._known:
+            fits = refit.separately(data, settings, self._raised, graphs)
+            X, status = np.asarray(fits.precision / data.mu), plan.status(fits)
+            self._known[key] = self.criterion.of_refits(self._raised, X, graphs, status)
+        return self._known[key]
+
+    def _joint(self, data: Data, settings: Settings, X: np.ndarray) -> Points:
+        assert data.coupling is not None
+        numbers, criterion = couplings.ties(data.coupling, X), self.criterion
+        if not criterion.refit:
+            return criterion.of_groups(self.C, X / data.mu, numbers, 0)
+        if (key := _digest(np.where(X != 0, numbers, -1))) not in self._known:
+            fit = refit.jointly(data, settings, self._raised, X, criterion.count)
+            X = np.asarray(fit.precision / data.mu)
+            self._known[key] = criterion.of_groups(self._raised, X, numbers, fit.status)
+        return self._known[key]
+
+    def graph(self, rhos: Penalty, plan: Plan) -> np.ndarray:
+        """As `curves.along` gives it, for a list of one penalty."""
+        return curves.along(self.C, rhos, plan).graph[0]
+
+    def joint_refit(self, rhos: Penalty, plan: Plan) -> Solution:
+        """Likewise."""
+        X, counts = self.graph(rhos, plan), self.criterion.count
+        fit = refit.jointly(*self._prepared(rhos, plan), self._raised, X, counts)
+        # As for a single C, the ridge is a penalty on the diagonal, and so a part of W.
+        W: Any = refit.raised(np.asarray(fit.W), self.ridge * (counts / np.mean(counts))[:, None])
+        return dataclasses.replace(fit, W=W.astype(fit.W.dtype))
+
+
+def _digest(array: np.ndarray) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()

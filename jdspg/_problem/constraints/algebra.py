@@ -1,0 +1,32 @@
+"""A and its adjoint, on full matrices."""
+
+import jax.numpy as jnp
+
+from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.runtime.xp import Array
+
+from .forms import Function, Triplets
+from .public import Constraints
+
+
+def apply(constraints: Constraints, X: Array) -> Array:
+    """A(X), for prepared constraints."""
+    assert not isinstance(constraints._form, Function)
+    return constraints._form.apply(X, len(constraints.b))
+
+
+def adjoint(constraints: Constraints, y: Array, n: int) -> Array:
+    """The symmetric matrix A'y."""
+    assert not isinstance(constraints._form, Function)
+    return symmetrize(constraints._form.pull_back(y, n))
+
+
+def fixed_entries(constraints: Constraints, n: int) -> tuple[Array, Array] | None:
+    """For `Constraints.entries`, which entries are fixed and at what; otherwise None."""
+    form = constraints._form
+    if not (isinstance(form, Triplets) and form.fixes_entries):
+        return None
+    index = jnp.maximum(form.i, form.j), jnp.minimum(form.i, form.j)
+    mask = jnp.zeros((n, n), bool).at[index].set(True)
+    values = jnp.zeros((n, n), constraints.b.dtype).at[index].set(constraints.b)
+    return mask | mask.T, jnp.where(mask, values, values.T)

@@ -1,0 +1,1 @@
+"""One solve, stage by stage, and its derivative."""

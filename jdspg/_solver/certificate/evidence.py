@@ -1,0 +1,174 @@
+"""Proofs that a problem has no solution, most of them read off iterates that run away."""
+
+import numpy as np
+
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem import dual
+from jdspg._problem.dual import Iterate
+from jdspg._problem.penalty import Penalty
+from jdspg._problem.scaled import Point, Problem
+
+from . import separation
+
+# Constraints that allow only matrices with lambda_min / trace below this admit no definite X.
+SINGULAR = 1e-15
+# A proof of infeasibility is sought once X is known to be this much larger than b.
+SUSPICIOUS_SIZE = 10.0
+# When this many iterations have found no feasible dual point, it is enough to show that one would
+# be this much larger than the present y.
+LONG_SEARCH, BEYOND_REACH = 1000, 100.0
+# No feasible Z has an eigenvalue margin above the cost of a unit direction. A margin below the
+# first bound counts as none; so does one below the second, once the search stops converging.
+NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
+# Two variables whose correlation is this near to one, in size, are copies of each other.
+COLLINEAR = 5e-15
+
+
+def _vast(problem: Problem) -> float:
+    """A problem counts as unsolvable when any solution must be this much larger than its data."""
+    return max(problem.resolution**-0.5, 1e5)
+
+
+def _bounds(problem: Problem, y: Array, Z: Array, K: Array) -> tuple[Array, Array]:
+    """Lower bounds on Tr X / problem.size and on Tr X / lambda_min(X), for every feasible X.
+
+    Z is semidefinite, and within K in norm of U - A'y, for a U along which the box is endless. Such
+    an X gains nothing from U, so lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
+    """
+    K = K + problem.resolution * xp.sum(abs(y))
+    gain, rounding = xp.sum(problem.b * y), 8 * problem.resolution * xp.sum(abs(problem.b * y))
+    loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
+    return (gain - rounding) / (K * problem.size), xp.sum(problem.layout.diag(Z)) / (K + loss)
+
+
+def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
+    """Those of a feasible dual point."""
+    y, W = iterate.point
+    bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
+    K = xp.sqrt(problem.layout.dot(bounded, bounded))
+    return _bounds(problem, y, dual.slack_matrix(problem, iterate.point), K)
+
+
+def singularity(problem: Problem, move: Point) -> Array:
+    """The second bound, from a move of the dual point. It costs an eigenvalue.
+
+    Where X can only be singular, the point runs away, but rounding stops it at about 1e8 times C. A
+    move leaves out the part that stays behind, and proves far more.
+    """
+    layout, ray = problem.layout, Point(move.y, problem.penalty.recession().project(move.W))
+    G, identity = dual.linear_part(problem, ray), layout.from_diagonal(xp.ones_like(problem.scale))
+    K = xp.maximum(-layout.smallest_eigenvalue(G, identity), 0)
+    K += problem.n * problem.eps * layout.largest(abs(G))
+    return _bounds(problem, move.y, G, K)[1]
+
+
+def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
+    """Whether y shows that every X with A(X) = b is vast beside b, or singular."""
+    if problem.rows is None:
+        return np.False_
+    size, condition = _growth(problem, iterate)
+    # The rounding of float32 coefficients caps the evidence, however large y grows.
+    stalled = stalled | (xp.sum(abs(iterate.point.y)) > 1 / SINGULAR)
+    return (size > _vast(problem)) | is_singular(problem, condition, stalled)
+
+
+def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
+    """Once `stalled`, the evidence can grow no further, and less of it is asked for."""
+    return condition > xp.where(stalled, _vast(problem), 1 / SINGULAR)
+
+
+def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
+    """Search near y for a semidefinite U - A'y with b'y > 0 and U where the box is endless."""
+    (y, W), size = iterate.point, problem.size
+    cone = problem.penalty.recession()
+    homogeneous = problem._replace(C=xp.zeros_like(W), penalty=cone)
+    scale = size / xp.sum(problem.b * y)
+    start = Point(scale * y, cone.project(scale * (problem.C + W)))
+
+    def proves(point: Point, D: Array) -> Array:
+        K = xp.sqrt(problem.layout.dot(D, D)) + problem.resolution * xp.sum(abs(point.y))
+        return xp.sum(problem.b * point.y) > _vast(problem) * K * size
+
+    return xp.cond(
+        (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
+        lambda: separation.search(homogeneous, start, True, steps, proves),
+        lambda: np.False_,
+    )
+
+
+def free_copies(problem: Problem) -> Array:
+    """1 at each pair of variables on which Z is not definite, and no penalty can change that.
+
+    The search finds one such pair quickly, but crawls if there are several.
+    """
+    layout, C, box = problem.layout, problem.C, problem.penalty
+    if problem.rows is not None or not isinstance(box, Penalty):
+        return xp.zeros_like(C)
+    root = xp.sqrt(xp.where(layout.diag(box.upper) == 0, layout.diag(C), np.inf))
+    copies = abs(C) >= (1 - COLLINEAR + 4 * problem.eps) * layout.outer(root)
+    return (copies & (box.project(-C) == 0) & ~layout.on_diagonal).astype(C.dtype)
+
+
+def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:
+    """How far the semidefinite D is from a direction of endless descent.
+
+    Along D, -logdet falls for ever if A(D) = 0, D vanishes at the known zeros, and the cost
+    Tr(C D) + penalty(D) is at most zero. Returns whether the cost is negative by so much that only
+    a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
+    """
+    layout, slope = problem.layout, problem.penalty.slope(D)
+    forbidden = xp.isinf(slope)
+    cost, magnitude, drift = layout.dots(
+        D,
+        problem.C + xp.where(forbidden, 0, slope),
+        abs(problem.C) * xp.sign(D),
+        xp.where(forbidden, D, 0),
+    )
+    trace = layout.sum(layout.diag(D))
+    drift = xp.sqrt(drift)
+    if problem.rows is not None:
+        drift += xp.max(abs(problem.rows.apply(D)))
+    strict = (
+        cost
+        + 8 * problem.resolution * magnitude
+        + drift * (_vast(problem) if vast is None else vast)
+        < 0
+    )
+    return strict, cost / trace, drift / trace
+
+
+def pooled_margin(problem: Problem) -> Array:
+    """For a joint model, the cost of the null space of the groups' mean C, if it has one.
+
+    A move that all groups share costs no fusion, but iterates that run away find it slowly.
+    """
+    layout, C = problem.layout, problem.C
+    mean = xp.sum(problem.penalty.weights[:, None] * C, axis=0)[None] / xp.sum(
+        problem.penalty.weights
+    )
+    ridge = layout.from_diagonal(xp.full_like(problem.scale, 4 * layout.n * problem.resolution))
+    _, cost, drift = descent(problem, xp.broadcast_to(layout.invert(mean + ridge)[1], C.shape))
+    return xp.maximum(cost, drift)
+
+
+def no_margin(problem: Problem, margin: Array, converging: Array) -> Array:
+    """Whether so low a bound on the smallest eigenvalue of every feasible Z rules them all out."""
+    bound = xp.where(converging, NO_MARGIN, max(NO_REACHABLE_MARGIN, 100 * problem.eps))
+    # A penalty too small for this dtype to resolve may well bound the problem.
+    reach = problem.penalty.reach(-problem.C)
+    faint = problem.layout.total(xp.where(reach < problem.resolution**0.5, reach, 0)) > 0
+    return (margin < bound) & ~faint
+
+
+def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array:
+    """Search for a direction of strict descent that keeps the constraints."""
+    beyond_reach = BEYOND_REACH * (1 + xp.sum(abs(point.y)))
+    vast = xp.where(iterations > LONG_SEARCH, beyond_reach, _vast(problem))
+
+    def proves(_: Point, D: Array) -> Array:
+        strict, cost, _drift = descent(problem, D, vast)
+        return strict & (cost < -(problem.resolution**0.5))
+
+    steps = xp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
+    return separation.search(problem, point, False, steps, proves)

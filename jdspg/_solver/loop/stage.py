@@ -1,0 +1,99 @@
+"""The loop as a stage: scale the problem, choose a start, iterate, and report."""
+
+import numpy as np
+
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.routes import Route
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem import couplings, dual
+from jdspg._problem.data import Data
+from jdspg._problem.scaled import Point, Problem, from_user_point
+from jdspg._problem.settings import Settings, WarmStart
+from jdspg._problem.solution import RUNNING, Solution, Status, first_of, has_matrix
+from jdspg._problem.widening import widened
+from jdspg._solver.certificate import evidence, report
+from jdspg._solver.start import guess
+
+from . import pace, published, shifts, tuned
+from .machine import Goal, Method, Outcome
+
+# A loop that stalls with a gap above this, for each variable, leaves work for the finish.
+STALLED_EARLY = 1e-10
+
+
+@widened
+def run(
+    route: Route,
+    data: Data,
+    settings: Settings,
+    start: WarmStart | None,
+    done: Array,
+    may_give_way: Array | None,
+) -> Solution:
+    """From `start`, after `done` iterations. The status is `RUNNING` if it gives way.
+
+    If `settings` has an `init`, then `start` may belong to another penalty.
+    """
+    options = settings.method
+    method: Method = (
+        published.Parts(options) if isinstance(options, published.DSPG) else tuned.Parts(options)
+    )
+    problem = method.prepare(data, data.layout(route))
+    problem = problem._replace(interrupt=settings.interrupt)
+    limit = None if may_give_way is None else pace.limit(data.n, done, may_give_way)
+    point = _first_point(method, problem, start, foreign=settings.init is not None)
+    status = xp.where(
+        settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
+    )
+    outcome = iterate(method, problem, settings, point, done, status, limit)
+    last, proof, iterations, status = outcome
+    if may_give_way is not None:
+        status = xp.where(may_give_way & gives_way(outcome, settings), RUNNING, status)
+    return report.solution(problem, data, last.point, proof, iterations, status, settings.tol)
+
+
+def iterate(
+    method: Method,
+    problem: Problem,
+    settings: Settings,
+    point: Point,
+    done: Array,
+    status: Array,
+    limit: pace.Limit | None = None,
+) -> Outcome:
+    """On a problem that is scaled already, unless `status` is final."""
+    copies = problem.layout.total(evidence.free_copies(problem)) > 0
+    status = xp.where((status == RUNNING) & copies, Status.UNBOUNDED.value, status)
+    goal = Goal(settings.tol, settings.aim, settings.max_iter, settings.own_rule, np.True_, limit)
+    outcome = shifts.run(method, problem, goal, point, done, status, settings.callback)
+    status = outcome.status
+    enough = (status > RUNNING) & has_matrix(status) & outcome.certificate.proves(settings.tol)
+    return outcome._replace(status=xp.where(enough, Status.CONVERGED.value, status))
+
+
+def gives_way(outcome: Outcome, settings: Settings) -> Array:
+    """Whether another stage could do better."""
+    _, proof, iterations, status = outcome
+    early = (status == Status.STALLED.value) & ~proof.proves(STALLED_EARLY)
+    return (early & (iterations < settings.max_iter)) | (status == pace.SLOW)
+
+
+def _status_at_sight(data: Data, layout: Layout) -> Array:
+    """Unless something holds it, X_ii grows for free wherever C_ii + W_ii <= 0."""
+    loose = data.constraints is None and not couplings.has_diagonal(data.coupling)
+    free = (layout.sum((data.variance() <= 0).astype(data.C.dtype)) > 0) & loose
+    return first_of((free, Status.UNBOUNDED))
+
+
+def _first_point(method: Method, problem: Problem, start: WarmStart | None, foreign: bool) -> Point:
+    if start is not None:
+        point = from_user_point(problem, start.y, start.W)
+        if foreign:
+            point = guess.rescaled(problem, point, problem.layout.pack(start.precision))
+        return guess.choose(problem, point, start.usable)
+    point, preferred = guess.choose(problem), method.preferred_start(problem)
+    if preferred is None:
+        return point
+    feasible = shifts.is_feasible(problem, dual.evaluate(problem, preferred))
+    return xp.choose(feasible, preferred, point)

@@ -1,0 +1,199 @@
+"""The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem import dual, fused, gram
+from jdspg._problem.coupled import Coupled
+from jdspg._problem.data import Data
+from jdspg._problem.dual import Iterate
+from jdspg._problem.fused import twin
+from jdspg._problem.gram import InverseGram
+from jdspg._problem.options import Tuned
+from jdspg._problem.scaled import Point, Problem, equilibrated
+
+from . import lbfgs
+
+SUFFICIENT_INCREASE = 1e-4
+BACKTRACK = 0.4
+MAX_TRIALS = 40
+# One step changes the spectral length by at most the root of this factor.
+MAX_LENGTH_RATIO = 4.0
+# The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
+EARLY_REFRESH, REFRESH_PERIOD = 5, 16
+# A float32 inverse leaves a gradient error worth about noise^2 of stationarity. It serves while
+# stationarity is this many times larger, and the noise itself is small.
+COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
+
+
+class Preconditioner(NamedTuple):
+    space: Array
+    gram: InverseGram | None
+
+
+class Memory(NamedTuple):
+    steps: Array
+    alpha: Array  # the spectral length
+    history: lbfgs.History
+    preconditioner: Preconditioner
+    failed: Array  # whether the last search found no step
+
+
+class Parts(NamedTuple):
+    """`Tuned` as parts for the loop."""
+
+    options: Tuned
+
+    @property
+    def patience(self) -> int:
+        return 50
+
+    def prepare(self, data: Data, layout: Layout) -> Problem:
+        return equilibrated(data, layout)
+
+    def preferred_start(self, problem: Problem) -> Point | None:
+        return None
+
+    def init(self, problem: Problem, iterate: Iterate) -> Memory:
+        empty = None if problem.rows is None else gram.empty(problem.rows)
+        return Memory(
+            steps=np.int32(0),
+            alpha=xp.ones_like(problem.mu),
+            history=lbfgs.empty(problem),
+            preconditioner=Preconditioner(problem.layout.empty_space(), empty),
+            failed=np.False_,
+        )
+
+    def stop(self, problem: Problem, iterate: Iterate) -> Array:
+        return np.False_
+
+    def step(
+        self, problem: Problem, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Array]:
+        steps, alpha, history, preconditioner, failed = memory
+        if isinstance(penalty := problem.penalty, Coupled):
+            problem = problem._replace(penalty=penalty.in_metric(dual.stride(problem, iterate.X)))
+        preconditioner = xp.cond(
+            (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
+            lambda: build_preconditioner(problem, iterate, preconditioner, steps),
+            lambda: preconditioner,
+        )
+        direction = search_direction(problem, iterate, alpha, history, preconditioner)
+        coarse = ~failed & float32_suffices(problem, iterate)
+        found = line_search(problem, iterate, direction, coarse)
+        # The best length along this direction was about `ratio`; 1 would have been ideal.
+        ratio = dual.barzilai_borwein(
+            found.length * found.slope, -found.bend, 1 / MAX_LENGTH_RATIO, MAX_LENGTH_RATIO
+        )
+        alpha = xp.where(found.accepted, alpha * xp.sqrt(ratio), 1)
+        # After a failure the history is empty, so the next step is a plain spectral one.
+        history = lbfgs.remember(history, found.pair, found.accepted, steps)
+        memory = Memory(steps + 1, alpha, history, preconditioner, ~found.accepted)
+        return found.iterate, memory, failed & ~found.accepted
+
+
+def build_preconditioner(
+    problem: Problem, iterate: Iterate, old: Preconditioner, steps: Array
+) -> Preconditioner:
+    Z = dual.slack_matrix(problem, iterate.point)
+    root, rows, inverse = dual.root(problem, iterate.X), problem.rows, None
+    if rows is not None:
+        # A Gram matrix that costs hundreds of steps is rebuilt only as their count doubles.
+        due = not gram.is_dear(rows) or (steps & (steps - 1)) == 0
+        inverse = xp.cond(due, lambda: gram.preconditioner(rows.weighted(root)), lambda: old.gram)
+    return Preconditioner(problem.layout.leading_space(Z * root), inverse)
+
+
+def search_direction(
+    problem: Problem,
+    iterate: Iterate,
+    alpha: Array,
+    history: lbfgs.History,
+    preconditioner: Preconditioner,
+) -> Point:
+    def quasi_newton(free: Any, metric: Array, W: Array) -> Point:
+        mixed, (space, inverse) = Point(iterate.gradient.y, W), preconditioner
+        q, weights = lbfgs.backward(problem, history, free, mixed)
+        y = q.y if inverse is None else inverse(q.y)
+        guess = Point(y, problem.layout.precondition(space, q.W, metric))
+        return lbfgs.forward(problem, history, free, mixed, guess, weights, alpha)
+
+    W, X, dtype = iterate.point.W, iterate.X, lbfgs.dtype(problem)
+    if not isinstance(problem.penalty, Coupled):
+        metric, mixed = divide(problem, W, X, alpha, dtype)
+        return quasi_newton(metric, metric, mixed)
+    # Fused entries are neither free nor bound, so the step divides by subspaces.
+    length, metric = alpha * problem.penalty.stride, 1 / dual.root(problem, X)
+    face = problem.penalty.face(W, length * X)
+    y, along = quasi_newton(face, metric.astype(dtype), face.along(X).astype(dtype))
+    return Point(y, along + (length * face.across(X)).astype(dtype))
+
+
+@twin(fused.divide)
+def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) -> list[Array]:
+    """The metric and the gradient on free entries; zero and the spectral step on the others."""
+    metric = 1 / dual.root(problem, X)
+    step = alpha * X * metric**2
+    bound = problem.penalty.binds(W, step)
+    return [xp.where(bound, 0, metric).astype(dtype), xp.where(bound, step, X).astype(dtype)]
+
+
+def float32_suffices(problem: Problem, iterate: Iterate) -> Array:
+    if not problem.layout.native or problem.eps >= dual.FLOAT32_EPS:
+        return np.False_
+    noise = dual.FLOAT32_EPS * iterate.sensitivity
+    return (noise < MAX_COARSE_NOISE) & (iterate.stationarity > COARSE_MARGIN * noise**2)
+
+
+class Search(NamedTuple):
+    iterate: Iterate
+    pair: lbfgs.Pair
+    length: Array
+    slope: Array  # s1 . gradient
+    bend: Array  # -s1 . s2
+    accepted: Array
+    trials: Array
+
+
+def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Array) -> Search:
+    """Backtrack along the projected arc. If every trial fails, the last one stays where it was."""
+
+    def attempt(search: Search) -> Search:
+        length, last = search.length * BACKTRACK, search.trials == MAX_TRIALS
+        point = dual.advance(problem, iterate.point, length, direction)
+        point = xp.choose(last, iterate.point, point)
+        trial = dual.evaluate(problem, point, coarse & ~last)
+        pair, slope, bend = compare(problem, iterate, trial)
+        # Near the optimum the change in g drowns in rounding long before the gradient does. The
+        # trapezoid rule on the slopes then stands in for it.
+        change, noise = trial.value - iterate.value, 4 * (iterate.noise + trial.noise)
+        gain = xp.where(abs(change) > noise, change, slope - bend / 2)
+        definite = xp.isfinite(trial.value) & (trial.noise < xp.maximum(1, 4 * iterate.noise))
+        accepted = definite & (slope > 0) & (gain >= SUFFICIENT_INCREASE * slope)
+        return Search(trial, pair, length, slope, bend, accepted, search.trials + 1)
+
+    zero = xp.zeros_like(iterate.value)
+    blank, pair = problem.layout.placeholder((iterate, lbfgs.Pair(direction, direction)))
+    first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, np.False_, np.int32(0))
+    return xp.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
+
+
+def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, Array, Array]:
+    """s1 and -s2, then s1 . gradient and -s1 . s2."""
+    ends = (old.point.W, old.X), (new.point.W, new.X)
+    step, drop, slope, bend = secant(problem, *ends, lbfgs.dtype(problem))
+    dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
+    pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
+    return pair, slope + xp.sum(dy * old.gradient.y), bend + xp.sum(dy * drop_y)
+
+
+@twin(fused.secant)
+def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Array]:
+    """The part of `compare` in W, from two pairs (W, X)."""
+    (old_W, old_X), (new_W, new_X) = old, new
+    step, drop = new_W - old_W, old_X - new_X
+    return [step.astype(dtype), drop.astype(dtype), *problem.layout.dots(step, old_X, drop)]

@@ -1,0 +1,73 @@
+"""A first dual point for the loop: the best of a few between a safe guess and a bold one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem import dual
+from jdspg._problem.scaled import Point, Problem
+
+# The bold guess's share, tried in turn until g, which is concave, begins to fall.
+COLD_SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)
+WARM_SHARES = (1.0, 0.97, 0.85, 0.5, 0.0)
+
+
+def rescaled(problem: Problem, point: Point, X: Array) -> Point:
+    """An earlier solution's dual point, stretched to this problem's box.
+
+    On the support of its X, W was on the old box, which gives the ratio of the penalties. Scaling
+    by it keeps Z definite as the penalty falls, where clipping would not.
+    """
+    layout, penalty, W = problem.layout, problem.penalty, point.W
+    slope = penalty.slope(X)
+    edges = (X != 0) & ~layout.on_diagonal & xp.isfinite(slope)
+    new, old = layout.dots(X, xp.where(edges, slope, 0), xp.where(edges, W, 0))
+    ratio = new / old
+    stretched = xp.where(~penalty.known_zero & (abs(ratio) < 1), ratio * W, W)
+    return Point(point.y, penalty.pressed(stretched, X, edges))
+
+
+def safe_guess(problem: Problem) -> Array:
+    """The W with Z = (1 - t) C + t diag(C): definite for semidefinite C whenever t > 0."""
+    layout = problem.layout
+    direction = xp.where(layout.on_diagonal, 0, -problem.C)
+    return -layout.largest(-problem.penalty.reach(direction)) * direction
+
+
+class _Search(NamedTuple):
+    best: Array  # the index of the best share so far
+    value: Array
+    rising: Array
+
+
+def choose(problem: Problem, warm: Point | None = None, usable: Any = np.False_) -> Point:
+    """The best feasible point found; failing that, the safe guess.
+
+    The bold guess is `warm`, if that is `usable`. Otherwise it makes Z the soft-thresholded C:
+    close to optimal for a sparse X, but not always definite.
+    """
+    layout, penalty = problem.layout, problem.penalty
+    safe, bold = safe_guess(problem), Point(xp.zeros_like(problem.b), penalty.project(-problem.C))
+    if warm is not None:
+        usable &= xp.isfinite(problem.inner(warm, warm))
+        bold = xp.choose(usable, warm, bold)
+    shares = xp.choose(usable, *np.array([WARM_SHARES, COLD_SHARES], safe.dtype))
+
+    def blend(index: Array) -> Point:
+        share = xp.item(shares, index)
+        W = dual.moved(problem, share * bold.W, 1 - share, safe)
+        return Point(share * bold.y, xp.where(layout.on_diagonal, penalty.upper, W))
+
+    def try_next(search: _Search) -> _Search:
+        point = blend(search.best + 1)
+        # A warm start may be too ill-conditioned for float32, and too valuable to lose.
+        logdet = layout.logdet(dual.slack_matrix(problem, point), coarse=~usable)
+        value = dual.objective(problem, point, logdet)
+        rising = (value > search.value) | (search.value == -np.inf)
+        return _Search(search.best + rising.astype(np.int32), value, rising)
+
+    first = _Search(np.int32(-1), xp.full_like(problem.mu, -np.inf), np.True_)
+    found = xp.while_loop(lambda s: s.rising & (s.best < len(shares) - 1), try_next, first)
+    return blend(found.best)

@@ -1,0 +1,169 @@
+"""The default start on the CPU: maximise g exactly over one row and column of Z at a time.
+
+For a sparse X a sweep costs far less than an inverse, and about ten of them reach the optimum. The
+kernel measures the parts of the gap, and stops when they look good enough, or when its counted work
+says that the loop would be faster. `_machine/kernels/src/sweeps/` has the method.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdspg._machine import kernels
+from jdspg._machine.kernels import Like
+from jdspg._machine.runtime import relay, xp
+from jdspg._problem import couplings
+from jdspg._problem.data import Data
+from jdspg._problem.options import Tuned
+from jdspg._problem.settings import Settings
+from jdspg._problem.solution import Progress, Solution, Status, first_of
+from jdspg._solver.certificate import gap
+
+# Sweeps that need more than this, and more than a few for each variable, are crawling.
+MAX_SWEEPS = 200
+# Sweeps go on, even if the loop looks faster, while each takes no more multiply-adds than this. The
+# forecast leaves out the loop's fixed costs, and how slow it is on ill-conditioned problems.
+NEGLIGIBLE_WORK = 3e8
+# The kernel measures the first of `gap.Parts`, and then the dual objective.
+MEASURES = 5
+COUPLINGS = "group", "consecutive", "all"
+
+
+class Operands(NamedTuple):
+    """As `Input` in `sweeps/transfer.h`. A matrix that is absent, or all alike, is a scalar."""
+
+    C: Any
+    positive: Any  # the cost of each sign
+    negative: Any
+    diagonal: Any  # of W
+    first_W: Any
+    first_X: Any
+    warm: Any  # whether those two are usable
+    valid: Any
+    mu: Any
+    tol: Any
+    aim: Any
+    negligible_work: Any
+    max_iter: Any
+    max_sweeps: Any
+
+
+class Results(NamedTuple):
+    """As `Output` there."""
+
+    X: Any
+    W: Any
+    measures: Any
+    sweeps: Any
+    usable: Any  # whether W and X are worth going on from
+    history: Any  # the measures after each sweep, if there is a callback
+
+
+class Swept(NamedTuple):
+    solution: Solution  # with the status `RUNNING` if the sweeps gave way
+    usable: Any
+    history: Any
+
+
+def cover(data: Data, settings: Settings) -> bool:
+    """Whether the sweeps can start this solve, given the kernels."""
+    method = settings.method
+    return isinstance(method, Tuned) and not method.pure_xla and data.constraints is None
+
+
+def _most_sweeps(data: Data) -> int:
+    # The cap leaves the loop its part of the default `max_iter`.
+    return max(MAX_SWEEPS, data.n + min(3 * data.n, 3000))
+
+
+def operands(data: Data, settings: Settings) -> Operands:
+    init, nothing = settings.init, data.C.dtype.type(0)
+    uniform = data.zeros is None and not data.penalty.varies
+    positive, negative = (data.penalty if uniform else data.full_box()).costs
+    return Operands(
+        C=data.given_C,
+        positive=positive,
+        negative=negative,
+        diagonal=data.penalty.on_diagonal(data.n, data.penalize_diagonal),
+        first_W=nothing if init is None else init.W,
+        first_X=nothing if init is None else init.precision,
+        warm=np.False_ if init is None else init.usable,
+        valid=settings.valid,
+        mu=data.mu,
+        tol=settings.tol,
+        aim=settings.aim,
+        negligible_work=np.float64(NEGLIGIBLE_WORK),
+        max_iter=settings.max_iter,
+        max_sweeps=np.int32(_most_sweeps(data)),
+    )
+
+
+def _joint_operands(data: Data) -> tuple:
+    """Those that follow the others, for a joint model."""
+    if (coupling := data.coupling) is None:
+        return ()
+    kind = np.int32(COUPLINGS.index(getattr(coupling, "pairs", "group")))
+    return coupling.strength, data.weights, kind, np.bool(couplings.has_diagonal(coupling))
+
+
+def results(data: Data, settings: Settings) -> Results:
+    """Their shapes."""
+    batch = data.C.shape[: -2 if data.coupling is None else -3]
+    reported = _most_sweeps(data) if settings.callback else 0
+    return Results(
+        X=data.C,
+        W=data.C,
+        measures=Like((*batch, MEASURES), np.float64),
+        sweeps=Like(batch, np.int32),
+        usable=Like(batch, bool),
+        history=Like((*batch, reported, MEASURES), np.float64),
+    )
+
+
+def run(data: Data, settings: Settings) -> Swept:
+    """The items of a batch share the cores.
+
+    In NumPy, a batch is a leading axis of C, and of the warm start if the items have their own.
+    """
+    inputs, shapes = (*operands(data, settings), *_joint_operands(data)), results(data, settings)
+    kernel, axes = ("sweep", 2) if data.coupling is None else ("sweep_joint", 3)
+    batch = shapes.sweeps.shape
+
+    def watch(outputs: list[Any], count: int) -> None:
+        _report(data, settings, Results(*outputs).history, np.int32(count - 1))
+
+    if xp.is_jax(inputs):
+        found = Results(*kernels.trace(kernel, shapes, *inputs, batched=True))
+    else:
+        shared = (None,) * len(batch)
+        items = (x if np.ndim(x) > axes else np.asarray(x)[shared] for x in inputs)
+        outputs = kernels.run(kernel, shapes, *items, watch=settings.callback and watch)
+        found = Results(*outputs)
+
+    proof, figures = _judge(data, found.measures)
+    status = first_of(
+        (proof.proves(settings.tol.astype(np.float64)), Status.CONVERGED),
+        ((found.sweeps >= settings.max_iter) & xp.isfinite(proof.gap), Status.MAX_ITER),
+    )
+    y, violation = (xp.of(found.X).zeros(batch + shape, data.C.dtype) for shape in ((0,), ()))
+    solution = Solution(found.X, y, found.W, *figures, violation, found.sweeps, status)
+    return Swept(solution, found.usable, found.history)
+
+
+def _judge(data: Data, measures: Any) -> tuple[gap.Certificate, tuple[Any, Any, Any]]:
+    """The certificate; and the objective, the dual objective and the gap in the user's units."""
+    *parts, lower = measures.T
+    proof = gap.conclude(gap.Parts(*parts), data.groups * data.n)
+    lower = xp.where(xp.isfinite(proof.gap), proof.objective - proof.gap, lower)
+    mu, dtype = data.unit.astype(np.float64), data.C.dtype
+    objective, lower, width = ((mu * x).astype(dtype) for x in (proof.objective, lower, proof.gap))
+    return proof, (objective, lower, width)
+
+
+def _report(data: Data, settings: Settings, history: Any, index: Any) -> None:
+    relay.send(settings.callback, Progress(index + 1, *_judge(data, xp.item(history, index))[1]))
+
+
+def replay(data: Data, settings: Settings, history: Any, count: Any) -> None:
+    """Report the sweeps of compiled code, which cannot be watched while they run."""
+    xp.fori_loop(count, lambda index, _: _report(data, settings, history, index), None)
