@@ -283,19 +283,17 @@ def main() -> None:
         "--every", action="store_true", help="cell, and not only each two conditions"
     )
     parser.add_argument("--only", default="", help="the cells whose description has this")
+    parser.add_argument("--seed", type=int, default=0, help="another draws other tables")
     options = parser.parse_args()
     for kind in (jdspg.DataWarning, jdspg.ConvergenceWarning, selection.GridEdgeWarning):
         warnings.simplefilter("ignore", kind)
     for part, cells in PARTS.items():
         table = []
         for cell in cells(options.every) if part.__name__ in options.parts else ():
-            name = (
-                str(cell)
-                if isinstance(cell, Cell)
-                else "; beside ".join(map(str, dict.fromkeys(cell)))
-            )
-            if options.only in name:
-                table.append(figures := part(cell, options.runs))
+            both = [cell] if isinstance(cell, Cell) else cell
+            if options.only in (name := "; beside ".join(map(str, dict.fromkeys(both)))):
+                both = [one._replace(series=options.seed) for one in both]
+                table.append(figures := part(both if both[1:] else both[0], options.runs))
                 if len(table) == 1:
                     timing.header([part.__name__, *figures])
                 timing.row(name, *figures.values())

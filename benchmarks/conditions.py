@@ -35,6 +35,7 @@ class Cell(NamedTuple):
     gaps: str = "none"
     rows: float | str = 0.0
     more: float = 1  # times the usual number of rows
+    series: int = 0  # of tables; another gives new ones for the same seeds
 
     @property
     def n(self) -> int:
@@ -74,7 +75,7 @@ class Cell(NamedTuple):
 
     def draw(self, seed: object, R: np.ndarray | None = None) -> np.ndarray:
         """In units a million times apart. Each column varies on the rows that it shares."""
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[self.series]))
         while True:
             x = self._draw(rng, R)
             seen = 1.0 * ~np.isnan(x)

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import jax
 
+from . import labels
 from . import semidefinite as cone
 from .estimator import MAX_LEVELS, Estimator
 
@@ -22,8 +23,8 @@ def covariance(
 
     It centres before it multiplies, so large means cost no accuracy and a constant column has
     variance exactly zero. JAX input gives a JAX array and may be traced; anything else gives NumPy,
-    which carries a table's labels on to `solve`, and the size of its errors on to `ebic` and
-    `debias`.
+    which carries a table's labels on to `solve`. Either carries the size of its errors on to `ebic`
+    and `debias`.
 
     Args:
         samples: Shape (N, n): an array, nested lists, an AnnData, or a pandas, polars or Arrow
@@ -64,4 +65,4 @@ def covariance(
     C = estimator.whole(estimator.read(samples))
     if not (semidefinite and estimator.may_be_indefinite):
         return C
-    return cone.project(C) if isinstance(C, jax.Array) else cone.repaired(C)
+    return labels.like(cone.project(C), C) if isinstance(C, jax.Array) else cone.repaired(C)

@@ -81,9 +81,10 @@ class Estimator:
         """C of an adopted table, with its evidence. It warns of entries that have too little."""
         C = self(samples)
         doubtful = bool(self.rank) or self.missing != "raise"
-        thin = doubtful and not is_traced(C) and doubts.warn(samples)
-        if not isinstance(C, np.ndarray):
-            return C
+        if is_traced(C):
+            # Only the options are known. They suffice for `debias` to refuse it.
+            return labels.labelled(C, None, evidence=Evidence(extra=np.inf) if doubtful else None)
+        thin = doubtful and doubts.warn(samples)
         return labels.labelled(C, samples.labels, thin, self.evidence(samples, np.asarray(C)))
 
     def scores(self, samples: Table) -> tuple[np.ndarray, Any]:

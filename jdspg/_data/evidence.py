@@ -12,6 +12,8 @@ from . import serial
 
 # Tails count as heavy if they raise the variances by so many standard errors, and by this share.
 HEAVY_LEVEL, LEAST_HEAVY = 4.0, 0.05
+# So many columns are also looked at without what they share.
+MOST_UNSHARED = 32
 
 
 class Evidence(NamedTuple):
@@ -73,14 +75,27 @@ def measured(
     if absent.any():
         seen = (~absent).astype(np.float32 if count < 2**24 else float)
         shared = np.maximum(seen.T @ seen, 1).astype(float)
+    extra = 1 / (shared * (np.outer(kept, kept) if np.ndim(kept) else kept**2)) - 1 / count
     factor: Any = 1.0
     if has_tails:
         factor = _tails(np.nan_to_num(scores) if absent.any() else scores, C, shared)
+    if has_tails and not np.any(extra > 0):
+        # Columns that are nearly copies show their tails as poorly as one column would.
+        rest = _unshared(scores[:, :MOST_UNSHARED])
+        factor = max(factor, _tails(rest, rest.T @ rest / count, count))
     factor = factor * serial.dependence(scores).inflation
-    extra = 1 / (shared * (np.outer(kept, kept) if np.ndim(kept) else kept**2)) - 1 / count
     if not np.any(extra > 0):
         return Evidence(factor / count) if np.any(factor > 1) else None
     return Evidence(factor / count, factor * np.maximum(extra, 0), decay)
+
+
+def _unshared(scores: np.ndarray) -> np.ndarray:
+    """The standard scores of what is left of each column beside the likest earlier one."""
+    R = np.tril(scores.T @ scores / len(scores), -1)
+    likest = abs(R).argmax(axis=1)
+    rest = scores - scores[:, likest] * R[np.arange(len(R)), likest]
+    sizes = rest.std(axis=0)
+    return rest[:, sizes > 1e-3] / sizes[sizes > 1e-3]
 
 
 def _tails(filled: np.ndarray, C: np.ndarray, shared: Any) -> float:

@@ -5,9 +5,11 @@ Labels that cannot be followed are an error. Only an argument that has none is r
 
 import sys
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdspg._machine.arrays import real_array
@@ -19,6 +21,9 @@ from .evidence import Evidence, weakest
 Labels = tuple | None
 
 MAX_QUOTED = 4
+
+# JAX's arrays take no attributes. So their evidence is kept here, by `id`, while they live.
+_evidence_of_jax: dict[int, Evidence] = {}
 
 
 class DataWarning(UserWarning):
@@ -146,6 +151,9 @@ def _as_result(result: Any, labels: Labels, operands: Sequence[Any]) -> Any:
 
 
 def labelled(array: Any, labels: Labels, thin: bool = False, evidence: tuple | None = None) -> Any:
+    if isinstance(array, jax.Array) and evidence:
+        _evidence_of_jax[id(array)] = Evidence(*evidence)
+        weakref.finalize(array, _evidence_of_jax.pop, id(array), None)
     if not (isinstance(array, np.ndarray) and (labels is not None or thin or evidence)):
         return array
     result = array.view(LabelledMatrix)
@@ -166,7 +174,7 @@ def is_thin(matrix: Any) -> bool:
 def evidence_of(matrix: Any, labels: Labels = None) -> Evidence | None:
     """In the order of these `labels`, if both have some."""
     if not isinstance(matrix, LabelledMatrix) or matrix.evidence is None:
-        return None
+        return _evidence_of_jax.get(id(matrix))
     order = places("one operand", matrix.labels, labels, "the other")
     return matrix.evidence.map(lambda part: reordered(part, order) if order else part)
 

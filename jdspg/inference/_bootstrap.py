@@ -27,6 +27,8 @@ from . import _resampled as resampled
 
 # With fewer rows for each variable, resamples vary too little. So many trials measure by how much.
 ROWS_FOR_EACH, TRIALS, MOST_STRETCH = 2, 10, 2.0
+# Their model has this share of the usual penalty, sqrt(log n / N), which would hide strong edges.
+MODEL_PENALTY = 0.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,24 +139,28 @@ def _shortfall(source: Source, data: Data, settings: Settings, rng: np.random.Ge
     """By what factor new samples would vary more than resamples do.
 
     A resample lacks a third of the rows, which matters where those are hardly more than the
-    variables. The factor is measured where the truth is known: on Gaussian rows from a sparse fit.
+    variables. The factor is measured where the truth is known: on Gaussian rows from a sparse fit,
+    with the table's gaps. Each pair counts as much as its edge in that fit.
     """
     count, n = round(len(source) / source.rows.repeats), data.n
     if ROWS_FOR_EACH * n <= count:
         return 1.0
     root = np.sqrt(data.C.diagonal())
-    units = np.outer(*[np.where(root > 0, root, 1)] * 2)
-    model = solve(
-        data.C / units + np.diag(root == 0), np.sqrt(np.log(n) / count), penalize_diagonal=False
-    )
+    R = data.C / np.outer(*[np.where(root > 0, root, 1)] * 2) + np.diag(root == 0)
+    model = solve(R, MODEL_PENALTY * np.sqrt(np.log(n) / count), penalize_diagonal=False)
     factor = np.linalg.cholesky(np.asarray(model.covariance)).T * root
-    plain = Estimator(source.estimator.scales, assume_centered=not source.estimator.centres)
+    sizes = abs(resampled.edge_weights(np.asarray(model.precision)[None])[0]) + 1e-9
+    gaps = np.isnan(source.table.values[rng.permutation(len(source))[:count]])
+    own = source.estimator
+    plain = Estimator(own.scales, False, "pairwise" if gaps.any() else "raise", not own.centres)
 
     def spread(rows: np.ndarray) -> float:
-        table = Source(Table(rng.standard_normal((rows.max() + 1, n)) @ factor, None), plain)
-        fits = solve_each(data, settings._replace(init=None), resampled.covariances(table, rows))
+        values = rng.standard_normal((rows.max() + 1, n)) @ factor
+        values[np.resize(gaps, values.shape)] = np.nan
+        stack = resampled.covariances(Source(Table(values, None), plain), rows)
+        fits = solve_each(data, settings._replace(init=None), stack)
         weights = resampled.edge_weights(fits.precision)[np.asarray(fits.status) == 0]
-        return np.sqrt(weights.var(axis=0, ddof=1).mean()) if len(weights) > 1 else np.nan
+        return np.sqrt(weights.var(axis=0, ddof=1) @ sizes) if len(weights) > 1 else np.nan
 
     fresh = spread(np.arange(TRIALS * count).reshape(TRIALS, count))
     ratio = fresh / max(spread(rng.integers(count, size=(TRIALS, count))), 1e-300)

@@ -1,7 +1,9 @@
 import dataclasses
+import operator
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ from benchmarks import calibration
 from benchmarks.conditions import Cell
 from jdspg import Status, covariance, plot
 from jdspg.inference import bootstrap, debias
-from tests.problems import BAND, BASE, FORMS, N, chain, fit, noise, with_gaps
+from tests.problems import BAND, BASE, FORMS, N, chain, fit, noise, slow, with_gaps
 
 SAMPLES = chain(100, N, 0.6)
 
@@ -51,7 +53,12 @@ def test_debias_is_traced_alike_with_many_rows_and_with_few():
 
 @pytest.mark.parametrize(
     "cell",
-    [Cell("long", 0.99), Cell("long", 0.5, "heavy-tailed, Pearson", rows=0.5), Cell("wide", 0.9)],
+    [
+        Cell("long", 0.99),
+        Cell("long", 0.5, "heavy-tailed, Pearson", rows=0.5),
+        Cell("wide", 0.9),
+        Cell("wide", 0.99, "heavy-tailed, Pearson"),
+    ],
     ids=str,
 )
 def test_debias_covers_whatever_the_rho(cell):
@@ -66,6 +73,18 @@ def test_debias_refuses_a_C_whose_errors_it_cannot_know(options):
     C = pickle.loads(pickle.dumps(2 * covariance(samples, **options)))
     with pytest.raises(ValueError, match="edge_tests"):
         debias(C, fit(C, 0.1), 100)
+
+
+def test_a_jax_array_remembers_its_errors_too():
+    def errors(samples, **options):
+        C = covariance(samples, **options)
+        return debias(C, fit(C, 0.1), len(samples)).standard_error
+
+    series = slow(chain(300, N, 0.5), 0.8)
+    assert_allclose(errors(jnp.asarray(series)), errors(series), rtol=1e-6)
+    for trace in (operator.call, jax.eval_shape):
+        with pytest.raises(ValueError, match="edge_tests"):
+            trace(lambda x: errors(x, rank=True, semidefinite=True), jnp.asarray(series))
 
 
 def test_debias_leaves_known_zeros_untested_and_refuses_the_rest():
