@@ -17,9 +17,8 @@ from ._models.workflows.reweighted import reweighted
 from ._models.workflows.sharding import sharded_map
 from ._problem.constraints import forms as _forms
 from ._problem.constraints.public import Constraints
-from ._problem.couplings import Fused, Group
 from ._problem.options import DSPG, Derivative, DerivativeReport, Tuned
-from ._problem.penalty import Signed
+from ._problem.penalties import Fused, Group, Penalty, Signed
 from ._problem.solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
 
 _legacy.register()
@@ -47,6 +46,7 @@ __all__ = [
     "Group",
     "LatentSolution",
     "LearnedPenalty",
+    "Penalty",
     "Progress",
     "Signed",
     "Solution",

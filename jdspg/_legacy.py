@@ -23,6 +23,7 @@ MOVED = {
     "_problem.options": (
         "_options _derivative.options _loop.published _loop.tuned _solver.published _solver.tuned"
     ),
+    "_problem.penalties": "_problem.couplings _problem.penalty",
     "_problem.solution": "_solution",
 }
 

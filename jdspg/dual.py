@@ -28,8 +28,10 @@ from ._problem import dual
 from ._problem.constraints import checks
 from ._problem.constraints.public import Constraints
 from ._problem.data import Data
-from ._problem.penalty import Penalty
-from ._problem.scaled import Point, Problem, unscaled
+from ._problem.penalties.lasso import Lasso
+from ._problem.penalties.signed import read_box
+from ._problem.point import Point
+from ._problem.scaled import Problem, unscaled
 
 __all__ = ["barzilai_borwein", "gradient", "objective", "project"]
 
@@ -65,7 +67,7 @@ def gradient(
 
 def project(W: ArrayLike, rho: Any) -> Array:
     """The nearest matrix with |W| <= rho. An infinite rho, a known zero, leaves its entry free."""
-    return Penalty.read(rho, jnp.asarray).project(jnp.asarray(W))
+    return read_box(rho, jnp.asarray).project(jnp.asarray(W))
 
 
 def barzilai_borwein(
@@ -88,7 +90,7 @@ def _set_up(C: Any, y: Any, W: Any, mu: Any, constraints: Any) -> tuple[Problem,
     y = shaped_array("y", y, (0 if constraints is None else len(constraints.b),))
     W, mu = shaped_array("W", W, (n, n)), shaped_array("mu", mu, ())
     C, y, W, mu = (jnp.asarray(array, dtype) for array in (C, y, W, mu))
-    data = Data(C, Penalty(jnp.zeros_like(mu)), np.True_, None, mu, constraints)
+    data = Data(C, Lasso(jnp.zeros_like(mu)), np.True_, None, mu, constraints)
     problem = unscaled(data, Plain.whole(n, dtype))
     point = Point(y, problem.layout.pack(W))
     return problem, point, problem.layout.unpack(dual.slack_matrix(problem, point))

@@ -42,11 +42,11 @@ from ._data import scaler, semidefinite, table
 from ._data.covariance import covariance
 from ._data.estimator import Estimator
 from ._models.entry.arguments import matrices
+from ._models.entry.groups import Coupling
 from ._models.workflows import choice, curves, draws, grid_advice, resampling, sequences
 from ._models.workflows.choice import Choice
 from ._models.workflows.grid import Grid
-from ._problem.couplings import Coupling
-from ._problem.penalty import Penalty
+from ._problem.penalties.lasso import Box
 from ._problem.solution import Solution, Status
 
 __all__ = ["GridEdgeWarning", "Selection", "cross_validate", "ebic", "effective_samples", "stars"]
@@ -186,7 +186,7 @@ def cross_validate(
     options |= {"coupling": coupling, "trace_penalty": trace_penalty}
     grid = Grid.of(C, rhos, options, mesh, standardize is None)
 
-    def score(rhos: Penalty, plan: curves.Plan) -> curves.Curve:
+    def score(rhos: Box, plan: curves.Plan) -> curves.Curve:
         each = ((*map(grid.matrix, fold[:2]), *fold[2:]) for fold in source.folds(splits))
         return curves.cross_validation(grid.matrix(C), each, rhos, plan)
 
@@ -232,7 +232,7 @@ def stars(
     # Each part of a grid that grows gets the same draws, and the user's generator moves on once.
     rngs = itertools.chain([rng], map(copy.deepcopy, itertools.repeat(copy.deepcopy(rng))))
 
-    def score(rhos: Penalty, plan: curves.Plan) -> curves.Curve:
+    def score(rhos: Box, plan: curves.Plan) -> curves.Curve:
         rows: Any = given
         if not isinstance(given, list):
             rows = draws.subsamples(source.rows, given, size, next(rngs))

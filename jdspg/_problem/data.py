@@ -1,6 +1,6 @@
 """The problem as the user states it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,25 @@ from jdspg._machine.runtime.words import from_words
 from jdspg._machine.runtime.xp import Array
 
 from .constraints.public import Constraints
-from .coupled import Coupled
-from .couplings import Coupling
-from .penalty import Penalty
+from .penalties.extra import Extra, Nothing, for_groups
+from .penalties.lasso import Box
 
 
 class Data(NamedTuple):
     """Arrays of checked shapes. C and the penalty may be asymmetric by rounding."""
 
-    C: Any
-    penalty: Penalty
-    penalize_diagonal: Any
-    zeros: Any
-    mu: Any
+    C: Array
+    lasso: Box
+    penalize_diagonal: Array
+    zeros: Array | None
+    mu: Array
     constraints: Constraints | None
+    extra: Extra = Nothing()  # the rest of the penalty
     widened: tuple | None = None  # not None for float32 data held in float64; see `widening.py`
-    # For a joint model, in which C has a leading axis of groups.
-    coupling: Coupling | None = None
-    weights: Any = None
-    trace_penalty: Any = None  # for a model with hidden factors
+    weights: Array | None = None  # of the groups, for a joint model: C then has an axis for them
+    trace_penalty: Array = None  # for a model with hidden factors
     # If C has been rounded to float32, the one that was passed; see `_machine/runtime/words.py`.
-    exact: Any = None
+    exact: Array | None = None
 
     def with_C(self, C: Array) -> "Data":
         return self._replace(C=C, exact=None)
@@ -53,28 +51,37 @@ class Data(NamedTuple):
         return 0 if self.constraints is None else len(self.constraints.b)
 
     @property
+    def axes(self) -> int:
+        """Those of one problem's C."""
+        return 2 if self.weights is None else 3
+
+    @property
     def groups(self) -> int:
-        return 1 if self.coupling is None else len(self.weights)
+        return 1 if self.weights is None else len(self.weights)
 
     @property
     def unit(self) -> Array:
         """What `tol` multiplies for each variable of each group."""
-        return self.mu if self.coupling is None else self.mu * xp.mean(self.weights)
+        return self.mu if self.weights is None else self.mu * xp.mean(self.weights)
 
     def layout(self, route: Route) -> Layout:
         layout = make_layout(route, self.n, self.C.dtype)
-        return layout if self.coupling is None else Stack.of(layout, self.weights, route.cpu)
+        return layout if self.weights is None else Stack.of(layout, self.weights, route.cpu)
 
-    def full_box(self) -> Penalty:
-        return self.penalty.expanded(self.n, self.penalize_diagonal, self.zeros)
+    @property
+    def weighting(self) -> Array:
+        """The weights, in a shape that broadcasts with C."""
+        return 1 if self.weights is None else self.weights[:, None, None]
 
-    def full_penalty(self) -> Any:
-        """A `Penalty`, or for a joint model a `Coupled`."""
-        box = self.full_box()
-        return box if self.coupling is None else Coupled.of(box, self.coupling, self.weights)
+    def full_box(self) -> Box:
+        return self.lasso.expanded(self.n, self.penalize_diagonal, self.zeros)
+
+    def full_penalty(self) -> tuple[Box, Extra]:
+        """Both parts, in shapes that broadcast with C."""
+        return for_groups((self.full_box(), self.extra.expanded(self.n)), self.weights is not None)
 
     def variance(self) -> Array:
-        """The diagonal of C + W at the optimum, unless a coupling reaches it."""
-        cost = self.penalty.on_diagonal(self.n, self.penalize_diagonal)
-        cost = cost if self.coupling is None else cost[None] / self.weights[:, None]
+        """The diagonal of C + W at the optimum, if `extra` spares the diagonal."""
+        cost = self.lasso.on_diagonal(self.n, self.penalize_diagonal)
+        cost = cost if self.weights is None else cost[None] / self.weights[:, None]
         return diagonal(self.C) + cost

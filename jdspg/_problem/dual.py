@@ -7,9 +7,10 @@ import numpy as np
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
-from . import fused
-from .fused import twin
-from .scaled import Point, Problem
+from . import twins
+from .point import Point
+from .scaled import Problem
+from .twins import twin
 
 FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
@@ -19,7 +20,7 @@ class Iterate(NamedTuple):
 
     point: Point
     value: Array  # g; -inf where Z is not definite
-    gradient: Point  # (b - A(X), X)
+    gradient: Point  # (b - A(X), X); see `ascent`
     stationarity: Array  # the gain of a scaled projected gradient step: a stand-in for the gap
     sensitivity: Array  # rounding each term of Z by eps moves g by about eps * sensitivity
     noise: Array  # that, for the eps that was used
@@ -27,6 +28,12 @@ class Iterate(NamedTuple):
     @property
     def X(self) -> Array:
         return self.gradient.W
+
+    @property
+    def ascent(self) -> Point:
+        """The gradient, with that of the penalty's conjugate."""
+        S = self.point.S
+        return self.gradient if S is None else Point(self.gradient.y, self.X - S)
 
 
 def root(problem: Problem, X: Array) -> Array:
@@ -39,14 +46,18 @@ def stride(problem: Problem, X: Array) -> Array:
     return problem.layout.outer(1 / problem.layout.diag(X))
 
 
-@twin(fused.stationarity)
-def stationarity(problem: Problem, W: Array, X: Array) -> Array:
-    """The gain of a projected gradient step in W, in that metric.
+def in_metric(problem: Problem, X: Array) -> Problem:
+    """With that metric for its prox. The nearest point of a box is the same in any."""
+    if problem.penalty.is_box:
+        return problem
+    d = problem.layout.diag(X)
+    return problem._replace(penalty=problem.penalty.in_metric(xp.where(d > 0, d, 1)))
 
-    A coupling's projection rounds, which can turn the sign. The loop needs it to be positive.
-    """
-    length = stride(problem, X)
-    return abs(problem.layout.dot(X, problem.penalty.in_metric(length).project(W + X * length) - W))
+
+@twin(twins.stationarity)
+def stationarity(problem: Problem, W: Array, X: Array) -> Array:
+    """The gain of a projected gradient step in W, in that metric."""
+    return problem.layout.dot(X, problem.penalty.project(W + X * stride(problem, X)) - W)
 
 
 def linear_part(problem: Problem, point: Point) -> Array:
@@ -61,7 +72,8 @@ def slack_matrix(problem: Problem, point: Point) -> Array:
 
 def objective(problem: Problem, point: Point, logdet: Array) -> Array:
     """g(y, W), given logdet Z."""
-    return xp.sum(problem.b * point.y) + logdet + problem.n
+    value = xp.sum(problem.b * point.y) + logdet + problem.n
+    return value if point.conjugate is None else value - point.conjugate
 
 
 def gradient(problem: Problem, X: Array) -> Point:
@@ -83,23 +95,34 @@ def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Itera
 
     sensitivity = rounding_gain(problem, change, X) + xp.sum(abs(problem.b * point.y))
     noise = xp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
-
-    gain = stationarity(problem, point.W, X) + xp.sum((slopes.y / xp.mean(d)) ** 2)
+    if point.S is None:
+        gain = stationarity(problem, point.W, X)
+    else:
+        gain = layout.dot(rest := X - point.S, stride(problem, X) * rest)
+        # The prox has rounded S + W / t, and the conjugate is a difference.
+        more = layout.dot(abs(point.S), abs(point.W) + problem.penalty.stride * abs(point.S))
+        more += abs(point.conjugate)
+        sensitivity, noise = sensitivity + more, noise + problem.eps * more
+    gain += xp.sum((slopes.y / xp.mean(d)) ** 2)
     return Iterate(point, objective(problem, point, logdet), slopes, gain, sensitivity, noise)
 
 
-def blank(problem: Problem) -> Iterate:
-    """A placeholder, for a loop that has yet to evaluate a point."""
-    point, number = Point(problem.b, problem.C), problem.mu
-    return problem.layout.zeros_like(Iterate(point, number, point, number, number, number))
+def blank(problem: Problem, point: Point) -> Iterate:
+    """A placeholder, for a loop that has yet to evaluate its point."""
+    number, vector = problem.mu, Point(problem.b, problem.C)
+    rest = problem.layout.zeros_like((number, vector, number, number, number))
+    return Iterate(point, *rest)
 
 
 def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
-    """The projection of point + length * direction."""
-    return Point(point.y + length * direction.y, moved(problem, point.W, length, direction.W))
+    """The projection of point + length * direction; for any other penalty, its counterpart."""
+    y = point.y + length * direction.y
+    if problem.penalty.is_box:
+        return Point(y, moved(problem, point.W, length, direction.W))
+    return problem.penalty.point(y, point.W + length * direction.W.astype(y.dtype), point.S)
 
 
-@twin(fused.moved)
+@twin(twins.moved)
 def moved(problem: Problem, W: Array, length: Array, V: Array) -> Array:
     return problem.penalty.project(W + length * V.astype(W.dtype))
 

@@ -24,8 +24,8 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
 from . import gram
+from .point import Point
 from .rows import Rows
-from .scaled import Point
 
 # An error in inv(G) is magnified by about the square of the mean of X_ii Z_ii. Within these bounds,
 # this share of that is allowed.

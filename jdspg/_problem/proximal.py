@@ -1,124 +1,137 @@
-"""The proximal map of a joint penalty, entry by entry, on stacks whose first axis is the groups.
+"""A penalty that is no box, as the stages see it: on packed matrices, in the scaled problem.
 
-It is the X that minimises sum_k (h_k X_k^2 / 2 - U_k X_k) plus the penalty. Then U - h X is the
-point of the penalty's dual ball that is nearest to U, in the metric 1 / h.
+The dual objective then has the term -P*(W), the conjugate of the penalty, which need not be known.
+For any matrices S and W, and a `stride` t,
+
+    S' = prox(S + W / t, 1 / t)    and    W' = W + t (S - S')
+
+make W' a subgradient of P at S'. So P*(W') = Tr(W' S') - P(S'), and the gradient of g in W is
+X - S'. Every dual point is made in this way, and keeps its S', which has exact zeros and ties.
 """
 
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax
 import numpy as np
 
+from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
-from . import couplings
-from .couplings import Coupling, Group
-from .penalty import Penalty
-
-# Newton's method takes about five.
-MAX_STEPS = 100
+from .penalties.extra import Extra, Linear
+from .penalties.lasso import Box
+from .point import Point
 
 
-def shrink(box: Penalty, coupling: Coupling, U: Array, h: Array) -> Array:
-    """What it fuses is exactly equal."""
-    h, rest = xp.broadcast_to(h, U.shape), U - box.project(U)
-    if isinstance(coupling, Group):
-        return _contract(rest, h, coupling.strength)
-    # The groups above a level depend only on the slopes at that level. So the positive part of X is
-    # that for the cost of positive entries alone, and likewise the negative part.
-    pulls, costs = xp.stack([U, -U], axis=1), xp.stack(box.costs, axis=1)
-    moves = (pulls > costs).any(axis=0, keepdims=True)
-    pulls, strength = xp.where(moves, pulls - costs, 0), coupling.strength[:, None]
-    fuse = _smooth if coupling.pairs == "consecutive" else _pool
-    up, down = fuse(pulls, xp.stack([h, h], axis=1), strength).swapaxes(0, 1)
-    fused = xp.where(up > 0, up, 0 - xp.maximum(down, 0))
-    return xp.where(coupling.strength > 0, fused, rest / h)
+class Face(NamedTuple):
+    """Near a point, which share of a move goes into S, `across`, and which into W, `along`."""
+
+    across: Linear
+    stride: Array
+
+    def along(self, gradient: Array) -> Array:
+        return gradient - self.across(gradient)
+
+    def step_along(self, V: Array) -> Array:
+        return self.stride * self.along(V / self.stride)
 
 
-def _contract(U: Array, h: Array, strength: Array) -> Array:
-    """With t the norm of the answer, that is t p, for the unit vector p = U / (h t + strength).
+@dataclasses.dataclass(frozen=True)
+class Proximal:
+    layout: Layout
+    lasso: Box  # scaled, as a box is that stands alone
+    box: Box  # and in the user's units, as is `extra`; both are packed if that is entrywise
+    extra: Extra
+    units: Array  # powers of two: the user's X_ij is ours times units_i units_j
+    mu: Array
+    stride: Array = None
+    step: Array = None  # of the prox, in the user's units
 
-    1 / |p| is concave in t, so Newton's method rises to t from below.
-    """
-    length = xp.sqrt(xp.sum(U * U, axis=0))[None]
-    moves, enough = length > strength, float(np.finfo(U.dtype).eps) ** 0.5 / 8
+    is_box: ClassVar[bool] = False
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, count = state
-        share = 1 / (h * t + strength)
-        squares = (U * share) ** 2
-        total = xp.sum(squares, axis=0)[None]
-        excess = xp.where(moves, xp.sqrt(total) - 1, 0)
-        rise = excess * total / xp.sum(squares * h * share, axis=0)[None]
-        return xp.where(moves, t + rise, t), xp.max(excess), count + 1
+    @classmethod
+    def of(cls, layout: Layout, box: Box, extra: Extra, units: Array, mu: Array) -> Self:
+        """From expanded penalties."""
+        lasso = box.map(lambda cost: layout.pack(cost, units) / (mu * layout.weighting))
+        if extra.entrywise:
+            box, extra = jax.tree.map(lambda M: layout.pack(M) if M.ndim else M, (box, extra))
+        return cls(layout, lasso, box, extra, units, mu).in_metric(xp.ones_like(units))
 
-    least = xp.where(moves, (length - strength) / xp.max(h, axis=0, keepdims=True), 1)
-    t = xp.while_loop(
-        lambda state: (state[1] > enough) & (state[2] < MAX_STEPS),
-        step,
-        (least, U.dtype.type(np.inf), np.int32(0)),
-    )[0]
-    return xp.where(moves, U * t / (h * t + strength), 0)
+    def in_metric(self, diagonal: Array) -> Self:
+        """With a stride as near to 1 / (X_ii X_jj) as the prox allows, given that diagonal."""
+        layout, squares = self.layout, self.units**2
+        u = self.extra.even(squares * diagonal)
+        step = layout.outer(u) if self.extra.entrywise else xp.outer(u, u) if u.ndim else u * u
+        step = step / (self.mu * layout.weighting)
+        return dataclasses.replace(self, stride=layout.outer(squares / u), step=step)
 
+    def with_stride(self, stride: Array) -> Self:
+        """A scalar, for a problem whose `units` are one."""
+        return dataclasses.replace(self, stride=stride, step=1 / (self.mu * stride))
 
-def _smooth(U: Array, h: Array, strength: Array) -> Array:
-    """Let F_k(x) be the least cost of the first k groups, given X_k = x.
+    def _given(self, X: Array) -> Array:
+        if self.extra.entrywise:
+            return X * self.layout.outer(self.units)
+        return self.layout.unpack(X, self.units)
 
-    Its derivative is that of F_k-1, clipped to the strength, plus h_k x - U_k. So X_k is X_k+1,
-    clipped to the points where that derivative meets those bounds. Unrolled, it is a nest of clips
-    of straight lines, and each point is the same nest of clips of their roots.
-    """
-    K, places = len(U), couplings.places(U)
-    link = xp.where(places == K - 1, 0, strength)
+    def _taken(self, X: Array) -> Array:
+        if self.extra.entrywise:
+            return X * self.layout.outer(1 / self.units)
+        return self.layout.pack(X, 1 / self.units)
 
-    def after(j: Array) -> tuple[list[Array], Array]:
-        """The sums from group j + 1 on. Differences of longer sums would lose the light groups."""
-        total, mass = (xp.cumsum(xp.where(places > j, V, 0), axis=0) for V in (U, h))
-        return [total - link, total + link], xp.where(places > j, mass, 1)
+    def shrink(self, V: Array) -> Array:
+        return self._taken(self.extra.shrink(self.box, self._given(V), self.step))
 
-    def narrow(j: Array, roots: list[Array]) -> list[Array]:
-        levels, mass = after(j)
+    def value(self, X: Array) -> Array:
+        return self.layout.dot(self.lasso.slope(X), X) + self.beyond_lasso(X)
 
-        def clipped(root: Array, level: Array) -> Array:
-            inside = xp.clip(root, (level - strength) / mass, (level + strength) / mass)
-            return xp.where(places > j, inside, root)
+    def beyond_lasso(self, X: Array) -> Array:
+        layout, charges = self.layout, self.extra.charges(self._given(X))
+        total = (
+            layout.total(charges / layout.weighting) if self.extra.entrywise else xp.sum(charges)
+        )
+        return total / self.mu
 
-        return list(map(clipped, roots, levels))
+    def point(self, y: Array, W: Array, S: Array) -> Point:
+        """The dual point that the formula above makes of these."""
+        V = S + W / self.stride
+        S = self.shrink(V)
+        W = self.stride * (V - S)
+        return Point(y, W, S, self.layout.dot(W, S) - self.value(S))
 
-    levels, mass = after(-1)
-    low, high = xp.fori_loop(K - 1, narrow, [level / mass for level in levels])
+    def face(self, W: Array, S: Array) -> Face:
+        """Where W is a subgradient at S."""
+        known = self.extra.face(self.box, self._given(S), self.step)
+        if known is not None and self.extra.entrywise:
+            # The entries that it mixes share their units.
+            return Face(known, self.stride)
+        if known is not None:
+            return Face(lambda E: self._taken(known(self._given(E))), self.stride)
+        V, root = S + W / self.stride, xp.sqrt(self.stride)
+        length = float(np.finfo(S.dtype).eps) ** 0.5 * self.layout.largest(abs(V) * root)
 
-    def back(step: Array, X: Array) -> Array:
-        k = K - 2 - step
-        return xp.put(X, k, xp.clip(xp.item(X, k + 1), xp.item(X, k), xp.item(high, k)))
+        def difference(E: Array) -> Array:
+            h = length / self.layout.largest(abs(E) * root)
+            h = xp.where(xp.isfinite(h) & (h > 0), h, 1)
+            return (self.shrink(V + h * E) - S) / h
 
-    return xp.fori_loop(K - 1, back, low)
+        return Face(difference, self.stride)
 
+    def reach(self, V: Array) -> Array:
+        """For each entry, about the largest share of V, up to all, that W can hold."""
+        share = 1 - self.shrink(V / self.stride) * self.stride / V
+        share = xp.where(share > 100 * np.finfo(V.dtype).eps, xp.minimum(share, 1), 0)
+        return xp.maximum(self.lasso.reach(V), xp.where(V == 0, 1, share))
 
-def _pool(U: Array, h: Array, strength: Array) -> Array:
-    """Try one level for each set of groups, from the set of all.
+    def recession(self, layout: Layout, D: Array) -> tuple[Array, Array]:
+        """As that of a `Box`, from a point as far out as rounding allows."""
+        far = 1 / (np.finfo(D.dtype).eps * layout.largest(abs(D)))
+        inside = self.shrink(far * D)
+        return self.value(inside) / far, D - inside / far
 
-    If some of a set pull up harder than their links to the rest can hold, the part that does so by
-    most lies above the rest in the answer too. So the set splits, and those links become linear.
-    """
-    K, places = len(U), couplings.places(U)
-
-    def take(V: Array, index: Array) -> Array:
-        return xp.take_along_axis(V, index, axis=0)
-
-    def split(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        below = state[0]  # the number of groups in lower sets
-        numbers = couplings.numbered(below)
-        size = couplings.tied_sums(numbers, xp.ones_like(below))
-        rest = U - strength * (2 * below + size - K).astype(U.dtype)
-        level = couplings.tied_sums(numbers, rest) / couplings.tied_sums(numbers, h)
-        # In this order each set begins at its `below`, and its pulls rise and add up to zero.
-        order = xp.lexsort((pull := rest - h * level, below), axis=0)
-        first, size, pull = (take(V, order) for V in (below, size, pull))
-        lower = places - first
-        hold = strength * (lower * (size - lower)).astype(U.dtype)
-        excess = xp.where(lower > 0, pull - xp.cumsum(pull, axis=0) - hold, 0)
-        best = take(xp.lexsort((excess, first), axis=0), first + size - 1).astype(np.int32)
-        rises = (take(excess, best) > 0) & (places >= best)
-        return take(xp.where(rises, best, first), xp.argsort(order, axis=0)), level, rises.any()
-
-    start = xp.zeros_like(U, np.int32), U, np.True_
-    return xp.while_loop(lambda state: state[2], split, start)[1]
+    def support(self, V: Array) -> tuple[Array, Array]:
+        """Likewise."""
+        far = 1 / (np.finfo(V.dtype).eps * self.layout.largest(abs(V)))
+        _, W, _, conjugate = self.point(None, far * V, 0)
+        return W / far, conjugate / far

@@ -3,6 +3,7 @@
 With S = diag(scale), the substitution X = mu inv(S) X~ inv(S) gives a problem of the same form with
 mu = 1, C~ = inv(S) C inv(S), the box likewise, and b~ = b / mu. Its objective f~ gives
 f = mu (f~ + 2 logdet S - n log mu). The scales are powers of two, so the box survives exactly.
+Under any other penalty it is X that must, with its bounds, and so S / sqrt(mu) is.
 """
 
 from typing import Any, NamedTuple
@@ -14,24 +15,20 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
 from .data import Data
-from .penalty import Penalty
+from .penalties.extra import Extra
+from .penalties.lasso import Box
+from .point import Point
+from .proximal import Proximal
 from .rows import Rows, power_of_two
-
-
-class Point(NamedTuple):
-    """A dual point (y, W), or a vector in the same space. W is packed."""
-
-    y: Array
-    W: Array
 
 
 class Problem(NamedTuple):
     layout: Layout
     C: Array
-    penalty: Any  # a `Penalty`; or with a `Stack` for a layout, a `Coupled`
+    penalty: Any  # a `Box` if it `is_box`, and otherwise a `Proximal`
     rows: Rows | None
     b: Array
-    size: Array  # max |b_k| / |A_k|: any feasible X is at least about this large
+    size: Array  # any feasible X is at least about this large
     mu: Array  # the user's
     scale: Array
     interrupt: Array | None = None  # for every long loop to ask after
@@ -65,6 +62,15 @@ class Problem(NamedTuple):
         """About how many times the constraints make Tr(C X) outweigh logdet X."""
         return self.size * self.layout.largest(abs(self.C))
 
+    @property
+    def may_be_infeasible(self) -> bool:
+        return self.rows is not None or (not self.penalty.is_box and self.penalty.extra.restricts)
+
+    @property
+    def primal_scale(self) -> tuple[Array, Array]:
+        """d and c, with which the user's X_ij is ours times c d_i d_j."""
+        return (1 / self.scale, self.mu) if self.penalty.is_box else (self.penalty.units, 1)
+
     def inner(self, a: Point, b: Point) -> Array:
         return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
 
@@ -74,54 +80,62 @@ class Problem(NamedTuple):
 
 def unscaled(data: Data, layout: Layout) -> Problem:
     """The problem with only mu divided out."""
-    problem = _rescaled(data, data.full_penalty(), layout, layout.arrays.ones(data.n, data.C.dtype))
+    root = layout.arrays.ones(data.n, data.C.dtype) * (1 if data.extra.is_box else data.mu**0.5)
+    problem = _rescaled(data, *data.full_penalty(), layout, root)
     if problem.rows is None:
         return problem
-    return problem._replace(size=xp.max(abs(problem.b) / problem.rows.norms()))
+    return problem._replace(
+        size=xp.maximum(xp.max(abs(problem.b) / problem.rows.norms()), problem.size)
+    )
 
 
-def _rescaled(data: Data, full: Penalty, layout: Layout, scale: Array) -> Problem:
-    inverse, constraints = 1 / scale, data.constraints
-    C = layout.pack(data.C, inverse)
-    penalty = full.map(lambda cost: layout.pack(cost, inverse))
-    zero, b = xp.zeros_like(data.mu), C.reshape(-1)[:0]
+def _rescaled(data: Data, box: Box, extra: Extra, layout: Layout, root: Array) -> Problem:
+    """With a scale near `root`."""
+    penalty: Any
+    if extra.is_box:
+        scale, size = power_of_two(root), xp.zeros_like(data.mu)
+        penalty = box.map(lambda cost: layout.pack(cost, 1 / scale))
+    else:
+        penalty = Proximal.of(layout, box, extra, power_of_two(data.mu**0.5 / root), data.mu)
+        scale, size = data.mu**0.5 / penalty.units, xp.zeros_like(data.mu)
+    C = layout.pack(data.C, 1 / scale)
+    if extra.restricts:
+        size = xp.fmax(layout.largest(abs(penalty.shrink(xp.zeros_like(C)))), 1)
     widened, exact = data.widened is not None, data.exact is not None
     problem = Problem(
-        layout, C, penalty, None, b, zero, data.mu, scale, widened=widened, exact=exact
+        layout, C, penalty, None, C.ravel()[:0], size, data.mu, scale, widened=widened, exact=exact
     )
-    if constraints is None:
-        return problem
-    rows = Rows.of(constraints, layout, layout.outer(inverse), problem.resolution)
-    return problem._replace(rows=rows, b=constraints.b / data.mu)
-
-
-def _variance(data: Data, full: Penalty) -> Array:
-    """A positive guess at the diagonal of Z."""
-    variance = data.variance()
-    if data.coupling is not None:
-        # Entries that are equal must stay so, and the groups share their units.
-        variance = xp.mean(xp.maximum(variance, 0), axis=0, keepdims=True)
     if data.constraints is None:
+        return problem
+    rows = Rows.of(data.constraints, layout, layout.outer(1 / scale), problem.resolution)
+    return problem._replace(rows=rows, b=data.constraints.b / data.mu)
+
+
+def _variance(data: Data, box: Box, layout: Layout) -> Array:
+    """A positive guess at the diagonal of Z. Groups share it, so that equal entries stay so."""
+    variance = data.variance()
+    if data.constraints is None:
+        variance = layout.pooled(xp.maximum(variance, 0))
         return xp.where(variance > 0, variance, 1)
     # Constraints can add to it, and must where it is too small for the entries of its row.
     largest = xp.max(abs(variance))
     variance = xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1))
     root = xp.sqrt(variance)
-    return variance * xp.maximum(xp.max(full.excess(data.C) / root[None, :], axis=1) / root, 1)
+    return variance * xp.maximum(xp.max(box.excess(data.C) / root[None, :], axis=1) / root, 1)
 
 
 def equilibrated(data: Data, layout: Layout) -> Problem:
     """The problem with a diagonal near one and unit rows, split into its connected components."""
-    full = data.full_penalty()
-    if data.constraints is None:
-        layout = layout.split(full.links(data.C))
-    problem = _rescaled(data, full, layout, power_of_two(xp.sqrt(_variance(data, full))))
+    box, extra = data.full_penalty()
+    if data.constraints is None and extra.splits:
+        layout = layout.split(extra.links(box, data.C * data.weighting))
+    problem = _rescaled(data, box, extra, layout, xp.sqrt(_variance(data, box, layout)))
     if problem.rows is None:
         return problem
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
-    rows = problem.rows.masked(~problem.penalty.known_zero).normalized()
+    rows = problem.rows.masked(~problem.penalty.lasso.known_zero).normalized()
     b = problem.b * rows.scale
-    return problem._replace(rows=rows, b=b, size=xp.max(abs(b)))
+    return problem._replace(rows=rows, b=b, size=xp.maximum(xp.max(abs(b)), problem.size))
 
 
 def from_user_point(problem: Problem, y: Array, W: Array) -> Point:
@@ -139,7 +153,13 @@ def to_user_point(problem: Problem, point: Point, data: Data) -> tuple[Array, Ar
 
 
 def to_user_precision(problem: Problem, X: Array) -> Array:
-    return problem.layout.unpack(X, 1 / problem.scale) * problem.mu
+    d, factor = problem.primal_scale
+    return problem.layout.unpack(X, d) * factor
+
+
+def from_user_precision(problem: Problem, X: Array) -> Array:
+    d, factor = problem.primal_scale
+    return problem.layout.pack(X, 1 / d) / factor
 
 
 def _to_float32(value: Array) -> Array:
@@ -149,12 +169,13 @@ def _to_float32(value: Array) -> Array:
 
 def precision_as_returned(problem: Problem, X: Array) -> Array:
     """What rounding to the user's dtype will leave of X."""
-    return _to_float32(X * problem.mu) / problem.mu if problem.widened else X
+    factor = problem.primal_scale[1]
+    return _to_float32(X * factor) / factor if problem.widened else X
 
 
 def point_as_returned(problem: Problem, point: Point) -> Point:
-    """The same for a dual point."""
-    if not problem.widened:
+    """The same for a dual point. Only a box is sure to hold a rounded W."""
+    if not (problem.widened and problem.penalty.is_box):
         return point
     y, rows = _to_float32(point.y), problem.rows
     if rows is None:

@@ -36,9 +36,7 @@ def components(data: Data) -> np.ndarray:
     found = np.arange(n)
     for rows in (slice(top, top + height) for top in range(0, n, height)):
         # Either triangle may be the larger by rounding. A needless link does no harm.
-        linked = (data.penalty.at(rows) if data.penalty.varies else data.penalty).links(
-            data.C[rows]
-        )
+        linked = (data.lasso.at(rows) if data.lasso.varies else data.lasso).links(data.C[rows])
         if data.zeros is not None:
             linked &= (data.zeros[rows] == 0) & (data.zeros[:, rows].T == 0)
         i, j = np.nonzero(linked & (found[rows, None] != found[None, :]))
@@ -64,7 +62,7 @@ def bundled(component: np.ndarray, most: int = BUNDLE) -> list[np.ndarray]:
 
 def plan(data: Data, settings: Settings) -> list[np.ndarray] | None:
     """The bundles, if solving by them would save much memory."""
-    plain = data.constraints is None and data.coupling is None
+    plain = data.constraints is None and data.extra.is_box
     splits = plain and isinstance(settings.method, Tuned)
     if data.n < LEAST_VARIABLES or not splits or xp.is_jax(data):
         return None
@@ -77,7 +75,7 @@ def restricted(data: Data, settings: Settings, variables: np.ndarray) -> tuple[D
         return matrix[np.ix_(variables, variables)] if np.ndim(matrix) else matrix
 
     data = data._replace(C=part(data.C), exact=part(data.exact))
-    data = data._replace(penalty=data.penalty.map(part), zeros=part(data.zeros))
+    data = data._replace(lasso=data.lasso.map(part), zeros=part(data.zeros))
     if (init := settings.init) is not None:
         init = init._replace(W=part(init.W), precision=part(init.precision))
     return data, settings._replace(init=init)

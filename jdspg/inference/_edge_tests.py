@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jdspg._data.estimator import Estimator
-from jdspg._models.entry.arguments import penalty, zeros_mask
+from jdspg._models.entry import penalty
+from jdspg._models.entry.arguments import zeros_mask
 from jdspg._models.workflows.resampling import Source
 
 from . import _errors as errors
@@ -40,7 +41,7 @@ def edge_tests(
     """
     source = Source.in_float64(samples, Estimator(**options), "Tests need the rows; debias takes C")
     C = source.matrix
-    costs = penalty(0.0 if rho is None else rho, C).map(lambda cost: np.asarray(cost, float))
+    costs = penalty.box(0.0 if rho is None else rho, C).map(lambda cost: np.asarray(cost, float))
     for bad, message in costs.faults(1e-6):
         if bad:
             raise ValueError(message)

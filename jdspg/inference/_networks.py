@@ -8,7 +8,7 @@ from jdspg._models.workflows import chance, ebic, refit
 from jdspg._models.workflows.batches import solve_each
 from jdspg._models.workflows.ebic import Criterion, Points
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Lasso
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution
 
@@ -34,7 +34,7 @@ def by_ebic(data: Data, settings: Settings, stack: np.ndarray, criterion: Criter
     """As `selection.ebic` chooses. Each C is divided by its rho, so one call solves them all."""
     known_zero, ridge = data.full_box().known_zero, refit.ridge(stack)
     top = np.max(np.where(np.eye(data.n, dtype=bool) | known_zero, 0, abs(stack)), axis=(1, 2))
-    raised, data = refit.raised(stack, ridge), data._replace(penalty=Penalty(np.float64(1)))
+    raised, data = refit.raised(stack, ridge), data._replace(lasso=Lasso(np.float64(1)))
 
     def penalised(items: np.ndarray, steps: np.ndarray) -> tuple[Solution, np.ndarray]:
         # Rounding must not let the first edge in.

@@ -19,12 +19,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from jdspg._data import labels
 from jdspg._data.estimator import MAX_LEVELS
-from jdspg._models.entry.arguments import penalty
+from jdspg._models.entry import penalty
 from jdspg._models.workflows import choice, curves, draws, grid_advice
 from jdspg._models.workflows.grid import Grid
 from jdspg._models.workflows.resampling import Source
 from jdspg._problem.constraints.public import Constraints
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.solution import Status
 from jdspg.selection import GridEdgeWarning, Selection, effective_samples
 
@@ -130,7 +130,7 @@ class GraphicalLassoCV(Base):
         source, folds = self._source(X), []
         C = self._whole(source)
         weights = 1.0 if self.alpha_weights is None else self.alpha_weights
-        weights = penalty(weights, C, "alpha_weights").map(lambda cost: np.asarray(cost, float))
+        weights = penalty.box(weights, C, "alpha_weights").map(lambda cost: np.asarray(cost, float))
         if self.criterion == "cv":
             routed = process_routing(self, "fit", **params).splitter.split if params else {}
             splitter = check_cv(self.cv, y, classifier=False)
@@ -169,7 +169,7 @@ class GraphicalLassoCV(Base):
         return self
 
     def _fit_by_ebic(
-        self, C: Any, weights: Penalty, source: Source, plan: curves.Plan
+        self, C: Any, weights: Box, source: Source, plan: curves.Plan
     ) -> "GraphicalLassoCV":
         first = np.sort(self._first_grid(C, weights)[0])[::-1]
         grid = Grid.of(
@@ -228,14 +228,14 @@ class GraphicalLassoCV(Base):
 
     def _scorer(
         self, source: Source, C: np.ndarray, folds: list, plan: curves.Plan
-    ) -> Callable[[Penalty], curves.Curve]:
+    ) -> Callable[[Box], curves.Curve]:
         seed = (
             check_random_state(self.random_state).randint(2**31 - 1)
             if self.criterion == "stars"
             else 0
         )
 
-        def score(rhos: Penalty) -> curves.Curve:
+        def score(rhos: Box) -> curves.Curve:
             if self.criterion == "stars":
                 rows = draws.subsamples(source.rows, self.n_subsamples, None, seed)
                 return curves.instability(C, source.subsamples(rows), rhos, plan)
@@ -244,7 +244,7 @@ class GraphicalLassoCV(Base):
 
         return score
 
-    def _first_grid(self, C: np.ndarray, weights: Penalty) -> tuple[np.ndarray, int]:
+    def _first_grid(self, C: np.ndarray, weights: Box) -> tuple[np.ndarray, int]:
         """The first penalties, and the number of grids."""
         if not isinstance(self.alphas, numbers.Integral):
             try:
@@ -268,9 +268,9 @@ class GraphicalLassoCV(Base):
     def _search(
         self,
         C: np.ndarray,
-        weights: Penalty,
+        weights: Box,
         source: Source,
-        score: Callable[[Penalty], curves.Curve],
+        score: Callable[[Box], curves.Curve],
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """All penalties tried, largest first; their scores, by fold; and the index of the best."""
         grid, rounds = self._first_grid(C, weights)

@@ -6,7 +6,8 @@ import numpy as np
 
 from jdspg._data import frames, labels
 from jdspg._data.estimator import MAX_LEVELS
-from jdspg._models.entry.arguments import penalty, square_matrix
+from jdspg._models.entry import penalty
+from jdspg._models.entry.arguments import square_matrix
 from jdspg._problem.constraints.public import Constraints
 
 from ._base import EPS, Base
@@ -76,7 +77,7 @@ class GraphicalLasso(Base):
         if self.covariance not in (None, "precomputed"):
             raise ValueError(f"covariance must be None or 'precomputed', not {self.covariance!r}")
         C = self._precomputed(X) if self.covariance else self._whole(self._source(X))
-        alpha = penalty(self.alpha, C, "alpha").map(np.asarray)
+        alpha = penalty.box(self.alpha, C, "alpha").map(np.asarray)
         if not all((cost >= 0).all() for cost in alpha.costs):
             raise ValueError("alpha must be non-negative, with no NaN")
         self._fit_penalty(C, alpha.as_argument(), self._options(C))

@@ -21,9 +21,10 @@ from jdspg._machine.linalg.plain import Plain
 from jdspg._models.workflows.resampling import Source
 from jdspg._problem import dual, gram
 from jdspg._problem.constraints import checks
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Lasso
+from jdspg._problem.point import Point
 from jdspg._problem.rows import Rows
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.scaled import Problem
 from jdspg._solver.loop import lbfgs, tuned
 from jdspg.inference import _resampled
 from tests.problems import ar, noise, symmetric
@@ -81,7 +82,7 @@ def passes(layout, Z, V):
     W, X, v = layout.pack(V).clip(-0.5, 0.5), layout.pack(Z), layout.pack(V)
     y, one = jnp.array([1.0, -2.0], Z.dtype), jnp.ones((), Z.dtype)
     rho = jnp.where(v > 1.5, jnp.inf, jnp.full_like(v, 0.5))
-    problem = Problem(layout, X, Penalty(rho), None, y, one, one, layout.diag(X))
+    problem = Problem(layout, X, Lasso(rho), None, y, one, one, layout.diag(X))
     dtype, history = lbfgs.dtype(problem), lbfgs.empty(problem)
     for age in range(20, 23):
         step = Point(y * (age - 19), jnp.sin(age * v).astype(dtype))

@@ -15,8 +15,8 @@ import jdspg
 from benchmarks.joint_problems import KINDS, Joint, correlations, drifting
 from jdspg import Fused, Group, Signed, Status, Tuned, plot, selection, solve_joint
 from jdspg._machine import kernels
-from jdspg._problem.coupled import Coupled
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.extra import for_groups
+from jdspg._problem.penalties.signed import read_box
 from tests.problems import BASE, SOME_ZEROS, N, lag, noise, symmetric
 from tests.references import slope
 
@@ -129,12 +129,14 @@ def test_the_proximal_map_in_any_metric(kind, traced):
     U, h = 3 * rng.standard_normal(shape), 10 ** rng.uniform(-3, 3, shape)
     U[1], h[1] = U[0], h[0]
     problem = Joint(U, Signed(np.where(lag(12) == 1, np.inf, 0.5), 1.5), kind, 0.4)
-    box = Penalty.read(problem.rho, np.asarray).expanded(12, False, None)
-    penalty = Coupled.of(box, KINDS[kind](0.4), np.ones(7)).in_metric(h)
+    box = read_box(problem.rho, np.asarray).expanded(12, False, None)
+    box, extra = for_groups((box, KINDS[kind](np.float64(0.4)).expanded(12)), True)
+    shrink = jax.jit(type(extra).shrink) if traced else type(extra).shrink
     with np.errstate(all="ignore"):
-        X = np.asarray((jax.jit(Coupled.shrink) if traced else Coupled.shrink)(penalty, U))
+        X = np.asarray(shrink(extra, box, U / h, 1 / h))
     assert problem.excess(U - h * X) < 1e-12
-    assert np.sum((U - h * X) * X) == pytest.approx(np.sum(penalty.slope(X) * X), rel=1e-12)
+    value = np.sum(box.slope(X) * X + extra.charges(X))
+    assert np.sum((U - h * X) * X) == pytest.approx(value, rel=1e-12)
     assert 0.1 < np.mean(X == 0) < 0.9
 
 

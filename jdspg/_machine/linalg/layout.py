@@ -50,6 +50,15 @@ class Layout(abc.ABC):
         return 1
 
     @property
+    def weighting(self) -> Array:
+        """Their weights, in a shape that broadcasts with a packed matrix."""
+        return 1
+
+    def pooled(self, array: Array) -> Array:
+        """Its mean over those groups."""
+        return array
+
+    @property
     def length(self) -> int:
         return self.n * (self.n + 1) // 2
 

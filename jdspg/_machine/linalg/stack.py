@@ -33,7 +33,7 @@ class Stack(Layout):
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
     traced: bool = dataclasses.field(metadata={"static": True})
     cpu: bool = dataclasses.field(metadata={"static": True})
-    native: ClassVar[bool] = False  # the fused kernels know only a box
+    native: ClassVar[bool] = False
 
     @classmethod
     def of(cls, part: Layout, weights: Array, cpu: bool) -> "Stack":
@@ -49,6 +49,13 @@ class Stack(Layout):
     @property
     def mass(self) -> Array:
         return xp.mean(self.weights)
+
+    @property
+    def weighting(self) -> Array:
+        return self.weights[:, None]
+
+    def pooled(self, array: Array) -> Array:
+        return xp.sum(self.weighting * array, axis=0)[None] / xp.sum(self.weights)
 
     def _each(self, function: Callable[..., Any], *stacks: Array) -> Any:
         count = max(map(len, stacks))

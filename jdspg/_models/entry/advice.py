@@ -17,6 +17,16 @@ MAX_NAMED_VARIABLES = 10
 MAX_WEIGHT = {False: 1e6, True: 1e3}
 
 
+def refuse_a_false_prox(solution: Solution, data: Data) -> None:
+    if not data.extra.trusted and solution.status == Status.INVALID_INPUT:
+        raise ValueError(
+            "rho: its prox disagrees with its value. prox(V, step) must be the symmetric X that "
+            "minimises value(X) + |X - V|^2 / (2 step), where the norm counts both triangles. The "
+            "value must be convex, and finite at that X in spite of rounding"
+            + ("; and it must allow the known zeros" if data.zeros is not None else "")
+        )
+
+
 def explain(solution: Solution, data: Data, settings: Settings, names: labels.Labels) -> str:
     """What happened and what to try. Everything must be concrete."""
     status = Status(int(solution.status))
@@ -66,7 +76,7 @@ def _weight(data: Data) -> float:
 
 @np.errstate(all="ignore")
 def _copies(data: Data) -> np.ndarray:
-    if data.constraints is not None or data.coupling is not None:
+    if data.constraints is not None or not data.extra.is_box:
         return np.empty((0, 2))
     data = widen_data(data)
     problem = equilibrated(data, data.layout(at_once()))
@@ -75,7 +85,7 @@ def _copies(data: Data) -> np.ndarray:
 
 def _why_unbounded(data: Data, names: labels.Labels) -> str:
     constant = np.argwhere(data.variance() <= 0)[:MAX_NAMED_VARIABLES]
-    if constant.size:
+    if constant.size and data.constraints is None:
         where = ", ".join(
             f"variable {labels.name(names, i)}" + "".join(f" of group {k}" for k in group)
             for *group, i in constant

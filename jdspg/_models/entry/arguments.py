@@ -9,19 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdspg._data import frames, labels
-from jdspg._machine.arrays import cast, float_dtype, is_traced, real_array, shaped_array
+from jdspg._machine.arrays import cast, float_dtype, is_traced, shaped_array
 from jdspg._machine.runtime import host
 from jdspg._machine.runtime.words import to_words
 from jdspg._problem.constraints import checks
-from jdspg._problem.couplings import Coupling
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG, Derivative, Tuned
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.extra import Extra
 from jdspg._problem.settings import DEFAULT_AIM, DEFAULT_TOL, Settings, WarmStart
 from jdspg._problem.solution import Solution, graph_of
 from jdspg._solver import blocks
 
-from . import faults, groups, memory, running
+from . import faults, groups, memory, penalty, running
 
 
 def convert(
@@ -37,7 +36,7 @@ def convert(
     method: Any,
     callback: Any,
     derivative: Any,
-    coupling: Coupling | None = None,
+    coupling: Any = None,
     weights: Any = None,
     trace_penalty: Any = None,
     points: int = 0,
@@ -49,20 +48,25 @@ def convert(
     """
     C = matrices(C, coupling)
     n, dtype, names, count = C.shape[-1], float_dtype(C), labels.of(C), math.prod(C.shape[:-2])
-    ordinary = coupling is None and trace_penalty is None
-    if not ordinary:
-        _check_other_model(coupling, trace_penalty, constraints, method)
+    rho, extra = penalty.parts(rho)
+    if coupling is not None or trace_penalty is not None:
+        _check_other_model(extra, coupling, trace_penalty, constraints, method)
     if coupling is not None:
-        coupling, weights = groups.convert(coupling, weights, count, dtype)
+        extra, weights = groups.checked(coupling), groups.weights(weights, count, dtype)
+    extra = penalty.converted(extra, C, dtype, zeros is not None)
     constraints = checks.prepare(constraints, n, dtype)
-    refuse, matrix, points = not is_traced(C, rho, mu), n * n * dtype.itemsize, count * points
+    refuse, matrix, points = (
+        not is_traced(C, rho, extra, mu),
+        n * n * dtype.itemsize,
+        count * points,
+    )
     # Without x64, JAX would round a float64 array.
     wider = isinstance(C, np.ndarray) and np.promote_types(C.dtype, dtype).itemsize > dtype.itemsize
     solving = count * memory.loop_bytes(n, np.dtype(float) if wider else dtype, constraints)
     solving += (trace_penalty is not None) * memory.LATENT_MATRICES * matrix
-    plain = constraints is None and ordinary and not isinstance(method, DSPG)
+    plain = constraints is None and extra.is_box and trace_penalty is None
     on_host = eager and host.is_home(C)
-    may_split = on_host and plain
+    may_split = on_host and plain and not isinstance(method, DSPG)
     least = memory.WHOLE_MATRICES * matrix if may_split else solving
     memory.check(n, dtype, least, points, refuse, on_device=not on_host)
 
@@ -83,12 +87,12 @@ def convert(
     data = Data(
         C=cast(C, dtype),
         exact=to_words(cast(C, float)) if wider else None,
-        penalty=penalty(rho, C).map(lambda cost: cast(cost, dtype)),
+        lasso=penalty.box(rho, C).map(lambda cost: cast(cost, dtype)),
         mu=scalar("mu", mu),
         penalize_diagonal=scalar("penalize_diagonal", penalize_diagonal, bool),
         zeros=zeros_mask(zeros, C),
         constraints=constraints,
-        coupling=coupling,
+        extra=extra,
         weights=weights,
         trace_penalty=None if trace_penalty is None else scalar("trace_penalty", trace_penalty),
     )
@@ -112,10 +116,14 @@ def convert(
     return data, settings
 
 
-def _check_other_model(coupling: Any, trace_penalty: Any, constraints: Any, method: Any) -> None:
+def _check_other_model(
+    extra: Extra, coupling: Any, trace_penalty: Any, constraints: Any, method: Any
+) -> None:
     if coupling is not None and trace_penalty is not None:
         raise ValueError("give either a coupling or a trace_penalty; no model has both")
     model = "a joint model" if trace_penalty is None else "a model with hidden factors"
+    if not extra.is_box:
+        raise ValueError(f"for {model}, rho must be a number, a matrix or a Signed")
     if constraints is not None:
         raise ValueError(f"{model} takes known zeros, but no general constraints")
     if isinstance(method, DSPG):
@@ -146,37 +154,6 @@ def square_matrix(C: Any) -> Any:
 def matrices(C: Any, coupling: Any) -> Any:
     """Likewise, but with a coupling there is one for each group."""
     return square_matrix(C) if coupling is None else groups.stacked(C)
-
-
-def penalty(rho: Any, C: Any, name: str = "rho") -> Penalty:
-    """In the order of the labels of C, which `square_matrix` has read."""
-    return Penalty.read(
-        rho,
-        lambda cost: shaped_array(name, labels.aligned(name, cost, labels.of(C)), (), C.shape[-2:]),
-    )
-
-
-def penalties(rhos: Any, C: Any) -> Penalty:
-    """Likewise, with a leading axis. They are NumPy's unless traced."""
-
-    def one(cost: Any) -> Any:
-        return labels.aligned("rhos", cost, labels.of(C))
-
-    def stack(costs: Any) -> Any:
-        if isinstance(costs, list | tuple) and any(
-            len(getattr(c, "shape", ())) == 2 for c in costs
-        ):
-            costs = [one(cost) for cost in costs]
-        costs = real_array("rhos", one(costs) if labels.of(costs) else costs)
-        costs = shaped_array("rhos", costs, costs.shape[:1], costs.shape[:1] + C.shape[-2:])
-        return costs if is_traced(costs) else np.asarray(costs)
-
-    result = Penalty.read_many(rhos, one, stack)
-    if not (shape := result.upper.shape) or not shape[0]:
-        raise ValueError(f"rhos must list at least one penalty, but its shape is {shape}")
-    if not is_traced(result) and not all((cost >= 0).all() for cost in result.costs):
-        raise ValueError("rhos must be non-negative, with no NaN")
-    return result
 
 
 def zeros_mask(zeros: Any, C: Any) -> Any:

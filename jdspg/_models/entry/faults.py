@@ -5,7 +5,6 @@ traced one, or for one solve among many.
 """
 
 import functools
-from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -20,9 +19,8 @@ from jdspg._machine.runtime import xp
 from jdspg._problem.constraints import checks
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG
+from jdspg._problem.penalties.extra import Extra, Faults
 from jdspg._problem.settings import Settings
-
-Faults = Iterator[tuple[Any, str]]
 
 
 def refuse(data: Data, settings: Settings, names: labels.Labels = None) -> None:
@@ -30,7 +28,7 @@ def refuse(data: Data, settings: Settings, names: labels.Labels = None) -> None:
     with np.errstate(all="ignore"):
         for k, C in enumerate(() if is_traced(data.C) else _matrices(np.asarray(data.C))):
             if not symmetry.is_symmetric(C):
-                raise ValueError(f"in group {k}: " * bool(data.coupling) + _diagnose(C, names))
+                raise ValueError(f"in group {k}: " * (data.axes == 3) + _diagnose(C, names))
         for fault, message in _faults(np, data, settings):
             if fault:
                 raise ValueError(message)
@@ -38,7 +36,7 @@ def refuse(data: Data, settings: Settings, names: labels.Labels = None) -> None:
 
 def is_valid(data: Data, settings: Settings) -> Array:
     check = functools.partial(symmetry.is_symmetric, pure_xla=settings.method.pure_xla)
-    symmetric = check(data.C) if data.coupling is None else xp.vmap(check, data.C).all()
+    symmetric = check(data.C) if data.axes == 2 else xp.vmap(check, data.C).all()
     faults = (fault for fault, _ in _faults(xp.of(data, settings), data, settings))
     return symmetric & ~functools.reduce(xp.logical_or, faults)
 
@@ -50,10 +48,10 @@ def _matrices(C: np.ndarray) -> Any:
 def _faults(arrays: ModuleType, data: Data, settings: Settings) -> Faults:
     """Pairs of a condition and its message. With NumPy as `arrays`, traced ones are skipped."""
     for check, *values in (
-        (lambda penalty: penalty.faults(symmetry.ASYMMETRY), data.penalty),
-        (functools.partial(_check_diagonal, data.n), data.penalty, data.penalize_diagonal),
+        (lambda penalty: penalty.faults(symmetry.ASYMMETRY), data.lasso),
+        (functools.partial(_check_diagonal, data.n), data.lasso, data.penalize_diagonal),
         (_check_mu, data.mu),
-        (_check_coupling, data.coupling),
+        (_check_extra, data.extra),
         (_check_trace_penalty, data.trace_penalty),
         (_check_weights, data.weights),
         (_check_zeros, data.zeros),
@@ -115,9 +113,8 @@ def _check_mu(mu: Any) -> Faults:
     yield ~((mu > 0) & (mu < np.inf)), "mu must be positive and finite"
 
 
-def _check_coupling(coupling: Any) -> Faults:
-    for strength in jax.tree.leaves(coupling):
-        yield ~((strength >= 0) & (strength < np.inf)), "strength must be non-negative and finite"
+def _check_extra(extra: Extra) -> Faults:
+    return extra.faults()
 
 
 def _check_trace_penalty(t: Any) -> Faults:

@@ -1,6 +1,5 @@
 """The arguments that only a joint model has."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +7,10 @@ import numpy as np
 
 from jdspg._data import evidence, labels
 from jdspg._machine.arrays import cast, is_traced, shaped_array
-from jdspg._problem.couplings import Coupling
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem.penalties import Fused, Group
+
+Coupling = Group | Fused
 
 
 def stacked(C: Any) -> Any:
@@ -42,13 +44,14 @@ def stacked(C: Any) -> Any:
     return C
 
 
-def check(coupling: Any) -> None:
-    if not isinstance(coupling, Coupling):
+def checked(coupling: Any) -> Coupling:
+    """The kernels know these two, and no subclass."""
+    if type(coupling) not in (Group, Fused):
         raise ValueError(f"coupling must be a jdspg.Group or a jdspg.Fused, not {coupling!r}")
+    return coupling
 
 
-def convert(coupling: Any, weights: Any, count: int, dtype: np.dtype) -> tuple[Coupling, Any]:
-    check(coupling)
-    strength = cast(shaped_array("strength", coupling.strength, ()), dtype)
-    weights = np.ones(count) if weights is None else shaped_array("weights", weights, (count,))
-    return dataclasses.replace(coupling, strength=strength), cast(weights, dtype)
+def weights(given: Any, count: int, dtype: np.dtype) -> Array:
+    return cast(
+        np.ones(count) if given is None else shaped_array("weights", given, (count,)), dtype
+    )

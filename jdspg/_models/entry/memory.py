@@ -43,7 +43,7 @@ def loop_bytes(n: int, dtype: np.dtype, constraints: Constraints | None) -> int:
 
 def block_bytes(data: Data, sizes: list[int]) -> int:
     """For bundles of these sizes: all in the sweeps at once, or the largest in the loop."""
-    dtype, expands = data.C.dtype, data.penalty.varies or data.zeros is not None
+    dtype, expands = data.C.dtype, data.lasso.varies or data.zeros is not None
     whole = (WHOLE_MATRICES + PENALTY_MATRICES * expands) * data.n**2 * dtype.itemsize
     swept = SWEEP_MATRICES * 8 * sum(size**2 for size in sizes)
     return whole + max(swept, loop_bytes(max(sizes), data.given_C.dtype, None))

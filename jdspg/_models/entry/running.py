@@ -24,10 +24,10 @@ from . import faults
 
 def solve(data: Data, settings: Settings, checked: bool = False) -> Solution:
     """One solve of a program. Unless the values have been `checked`, a bad one is a status."""
-    if data.coupling is None:
+    if data.weights is None:
         return _solve(data, settings, checked)
     # The stages hold W over the weights.
-    weights, init = data.weights[:, None, None], settings.init
+    weights, init = data.weighting, settings.init
     init = init and init._replace(W=init.W / weights)
     solution = _solve(data, settings._replace(init=init), checked)
     return dataclasses.replace(solution, W=solution.W * weights)
@@ -47,7 +47,7 @@ solve_checked = functools.partial(solve, checked=True)
 def _differentiable(data: Data, settings: Settings) -> Solution:
     frozen, settings = lax.stop_gradient((data, settings))
     # Once interrupted, the remaining solves of a sequence end at once, as invalid ones do.
-    wanted = ~interrupted(settings.interrupt, frozen.penalty.level())
+    wanted = ~interrupted(settings.interrupt, frozen.lasso.level())
     settings = settings._replace(valid=faults.is_valid(frozen, settings) & wanted)
     return rule.solve(data._replace(zeros=frozen.zeros), settings)
 

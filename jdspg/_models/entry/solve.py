@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jdspg._data import labels
 from jdspg._machine.arrays import is_traced
 from jdspg._problem.constraints.public import Constraints
-from jdspg._problem.couplings import Coupling
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG, Derivative, Tuned
 from jdspg._problem.settings import Settings
@@ -47,8 +46,8 @@ def solve(
     Args:
         C: A symmetric (n, n) matrix; it may be singular or indefinite. Sets the result's dtype.
             A labelled `rho` or `zeros` is put in the order of its labels, which it must then have.
-        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero. Or a
-            `Signed`, with a cost for each sign.
+        rho: A scalar or a symmetric (n, n) matrix, >= 0. Infinity marks a known zero. Or any
+            `Penalty`, such as a `Signed` or one of your own, which then stands for the last term.
         mu: The weight of the log-determinant, > 0.
         penalize_diagonal: True as in R's glasso and QUIC; False as in scikit-learn.
         zeros: An (n, n) boolean mask of the entries with X_ij = 0. One triangle is enough.
@@ -82,7 +81,7 @@ def solve(
 
 
 def solve_joint(
-    C: Any, rho: Any, coupling: Coupling, *, weights: Any = None, **solve_keywords: Any
+    C: Any, rho: Any, coupling: groups.Coupling, *, weights: Any = None, **solve_keywords: Any
 ) -> Solution:
     """Fit K groups at once, each with `solve`'s penalty, and with a `coupling` between them.
 
@@ -107,7 +106,7 @@ def solve_joint(
         >>> print(X[0, 0, 1].round(2), X[0, 0, 1] == X[1, 0, 1])
         -0.45 True
     """
-    groups.check(coupling)
+    groups.checked(coupling)
     C = groups.stacked(C)
     data, settings = prepare(C, rho, solve_keywords, coupling=coupling, weights=weights)
     solution = running.run(running.solve_checked, data, settings)
@@ -146,6 +145,7 @@ def delivered(
 ) -> Any:
     """With its labels; and with a warning to the caller's caller, unless it converged."""
     if not is_traced(solution) and int(solution.status):
+        advice.refuse_a_false_prox(solution, data)
         message = f"jdspg.{caller} {advice.explain(solution, data, settings, names)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return with_labels(solution, names)

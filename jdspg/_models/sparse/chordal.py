@@ -16,9 +16,10 @@ from jdspg._machine.linalg.chordal import Chordal
 from jdspg._machine.linalg.pattern import Pattern, iteration_work
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
+from jdspg._problem.point import Point
 from jdspg._problem.rows import power_of_two
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.scaled import Problem
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import RUNNING, Status, has_matrix
 from jdspg._solver.blocks import numbered
@@ -97,7 +98,7 @@ class Sparse:
         self._earlier: _Earlier | None = None
         self._successor: Way | None = None
 
-    def components(self, penalty: Penalty) -> np.ndarray:
+    def components(self, penalty: Box) -> np.ndarray:
         return numbered(subset(self._listed, penalty.links(self._listed.data)))
 
     def part(self, members: np.ndarray) -> Way:
@@ -110,7 +111,7 @@ class Sparse:
             return self._planner.dense(variables)
         return Sparse(self._context, self._planner, variables, listed, working, plan)
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+    def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         """Only a single component gives way. Several fail, and are then taken apart."""
         done = 0
         if self._successor is None:
@@ -122,7 +123,7 @@ class Sparse:
             self._earlier, self._successor = None, self._planner.dense(self._variables)
         return self._successor.solve(penalty, component, last, max_iter - done).after(done)
 
-    def _rounds(self, penalty: Penalty, max_iter: int) -> Answer | int:
+    def _rounds(self, penalty: Box, max_iter: int) -> Answer | int:
         """Only the iterations, if the loop is too slow or the working set outgrows this way."""
         settings, n, done = self._context.settings, self._pattern.n, np.int32(0)
         aim = settings.aim * min(1, AIM_VARIABLES / n)
@@ -154,7 +155,7 @@ class Sparse:
         figures = np.array([objective, objective - gap, gap])
         return Answer(earlier.X, figures, int(status), int(done))
 
-    def _problem(self, penalty: Penalty) -> Problem:
+    def _problem(self, penalty: Box) -> Problem:
         pattern, context = self._pattern, self._context
         layout, n, pairs = Chordal(pattern), pattern.n, subset(self._listed, self._working)
         own = penalty.on_diagonal(n, context.data.penalize_diagonal)
@@ -199,7 +200,7 @@ class Sparse:
         Z = outside.Completion(pattern, outcome.iterate.X / units, variance)
         return _Earlier(Z, W, pattern.unpack(outcome.certificate.X / units))
 
-    def _check(self, penalty: Penalty, Z: outside.Completion) -> outside.Verdict | None:
+    def _check(self, penalty: Box, Z: outside.Completion) -> outside.Verdict | None:
         columns, _, settings, margin, tick = self._context
         if margin is None:
             return None

@@ -12,7 +12,7 @@ from jdspg._machine.linalg import cliques, pattern
 from jdspg._machine.linalg.layout import MAX_VARIABLES
 from jdspg._models.entry import memory
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import Status, has_matrix
 from jdspg._solver import blocks, driver
@@ -32,7 +32,7 @@ def _most(room: float, matrices: float) -> int:
     return int(max(min(np.sqrt(room / (8 * matrices)), MAX_VARIABLES), 1))
 
 
-def can_be_lean(penalty: Penalty, has_graph: bool) -> bool:
+def can_be_lean(penalty: Box, has_graph: bool) -> bool:
     """Without any penalty, X is dense."""
     return kernels.is_loaded() and not has_graph and max(penalty.costs) > 0
 
@@ -47,12 +47,12 @@ class Whole:
     def __init__(self, data: Data, settings: Settings) -> None:
         self.data, self.settings = data, settings._replace(init=None)
 
-    def components(self, penalty: Penalty) -> np.ndarray:
-        return blocks.components(self.data._replace(penalty=penalty))
+    def components(self, penalty: Box) -> np.ndarray:
+        return blocks.components(self.data._replace(lasso=penalty))
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+    def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         self.settings = self.settings._replace(max_iter=np.int32(max_iter))
-        solution = driver.solve(self.data._replace(penalty=penalty), self.settings)
+        solution = driver.solve(self.data._replace(lasso=penalty), self.settings)
         if not has_matrix(solution.status):
             return Answer.failure(self.data.n, solution.status, solution.iterations)
         self.settings = self.settings._replace(init=WarmStart.of(solution))
@@ -74,9 +74,9 @@ class Lean(Whole):
         self._room, self._tick = room, tick
         self._W, self._X = np.zeros(0, np.float32), sparse.coo_array(data.C.shape)
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+    def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         self.settings = self.settings._replace(max_iter=np.int32(max_iter))
-        data = self.data._replace(penalty=penalty)
+        data = self.data._replace(lasso=penalty)
         loop_fits = data.n <= _most(self._room, memory.LOOP_MATRICES)
         answer = self._judged(data, self._sweep(data, component, last, loop_fits))
         if answer.status and (done := answer.iterations) < max_iter and loop_fits:
@@ -120,7 +120,7 @@ class Lean(Whole):
             X = sparse.coo_array(sparse.diags_array(1 / data.variance()))
             logdet, proof = np.log(X.data).sum(), proof._replace(gap=np.inf, shortfall=np.inf)
         edges = X.row != X.col
-        cost = data.C[X.row, X.col][edges] + data.penalty.slope(X.data[edges])
+        cost = data.C[X.row, X.col][edges] + data.lasso.slope(X.data[edges])
         objective = (
             2 * np.sum(cost * X.data[edges]) + np.sum(data.variance() * X.diagonal()) - logdet
         )

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from jdspg._machine.linalg import cliques
 from jdspg._machine.linalg.pattern import Pattern
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 
 # An entry of Z is found to this share of the root of `tol`, as its square enters the gap.
 ACCURACY = 0.1
@@ -56,7 +56,7 @@ class Verdict(NamedTuple):
 
 def check(
     Z: Completion,
-    penalty: Penalty,
+    penalty: Box,
     listed: sparse.coo_array,
     working: np.ndarray,
     margin: float,

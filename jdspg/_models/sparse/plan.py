@@ -10,7 +10,7 @@ from scipy import sparse
 from jdspg._machine.linalg.pattern import ENTRY_WORK, analyse
 from jdspg._machine.runtime import allowance
 from jdspg._models.entry import memory
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._solver import blocks
 from jdspg._solver.loop import pace
 
@@ -38,9 +38,7 @@ class Bundle(NamedTuple):
 
 
 class Planner:
-    def __init__(
-        self, context: Context, loosest: Penalty, penalties: int, graph: tuple | None
-    ) -> None:
+    def __init__(self, context: Context, loosest: Box, penalties: int, graph: tuple | None) -> None:
         columns, n = context.columns, len(context.columns.root)
         self._loosest, self._has_graph = loosest, graph is not None
         self._room = max(allowance.memory() - columns.coarse.nbytes, 0)

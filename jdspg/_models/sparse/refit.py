@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.solution import Status
 
 from . import graph
@@ -30,13 +30,13 @@ class Refit(NamedTuple):
     among: Callable[[np.ndarray], sparse.coo_array]  # C on the graph of some variables
     dense: Callable[[np.ndarray], Way]
 
-    def components(self, penalty: Penalty) -> np.ndarray:
+    def components(self, penalty: Box) -> np.ndarray:
         return self.way.components(penalty)
 
     def part(self, members: np.ndarray) -> Way:
         return self._replace(way=self.way.part(members), variables=self.variables[members])
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+    def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         if max(penalty.costs) > 0:
             return self.way.solve(penalty, component, last, max_iter)
         n, pairs = len(self.variables), self.among(self.variables)

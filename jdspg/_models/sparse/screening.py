@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jdspg._machine import kernels
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._solver.blocks import numbered
 
 from .columns import Columns
@@ -31,7 +31,7 @@ SPARE_PAIRS, PAIRS_PER_VARIABLE, CROWDED = 2**21, 16, 128
 class Pairs(NamedTuple):
     i: np.ndarray
     j: np.ndarray
-    # See `Penalty.excess`. It is positive for a link, and then an upper bound, so that a suggested
+    # See `Box.excess`. It is positive for a link, and then an upper bound, so that a suggested
     # penalty is sure to do.
     excess: np.ndarray
 
@@ -86,7 +86,7 @@ def _candidates(columns: Columns, level: float, top: int, bottom: int) -> Any:
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
-def _strip(columns: Columns, penalty: Penalty, least: float, top: int) -> Pairs:
+def _strip(columns: Columns, penalty: Box, least: float, top: int) -> Pairs:
     """The pairs of some rows whose excess is above `least`, or within rounding of it."""
     level = columns.unlink(min(map(float, penalty.costs)) + least)
     i, j, r = _candidates(columns, level, top, min(top + TILE_ROWS, len(columns.root)))
@@ -110,7 +110,7 @@ def _thin(pairs: Pairs, thinned: np.ndarray) -> Pairs:
     return _joined([pairs.where(~between), pairs.where(between).forest(n)])
 
 
-def screen(columns: Columns, penalty: Penalty, largest: int, tick: Callable[[], None]) -> Screening:
+def screen(columns: Columns, penalty: Box, largest: int, tick: Callable[[], None]) -> Screening:
     """A component that is thinned may have `largest` variables. `tick` follows each strip."""
     n, margin = len(columns.root), NEAR * min(map(float, penalty.costs))
     margin = margin if margin < np.inf else 0

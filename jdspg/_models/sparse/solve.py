@@ -14,11 +14,12 @@ from jdspg._data.estimator import Estimator
 from jdspg._machine import kernels
 from jdspg._machine.arrays import is_staged, is_traced
 from jdspg._machine.runtime import host, workers
-from jdspg._models.entry import arguments
+from jdspg._models.entry.penalty import boxes
 from jdspg._models.entry.solve import prepare
 from jdspg._models.workflows.path import levels
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty, Signed
+from jdspg._problem.penalties.lasso import Box
+from jdspg._problem.penalties.signed import Signed, read_box
 from jdspg._problem.solution import ConvergenceWarning, Progress, Status
 from jdspg._solver import blocks
 
@@ -132,21 +133,17 @@ def solve_sparse(
     return solutions[0] if single else solutions
 
 
-def _penalties(rho: Any) -> tuple[Penalty, bool]:
+def _penalties(rho: Any) -> tuple[Box, bool]:
     """A stack, and whether it was given as one penalty."""
     listed = isinstance(rho, list | tuple) and any(isinstance(one, Signed) for one in rho)
-    shape = None if listed else Penalty.read(rho, np.asarray).upper.shape
-    stack = (
-        arguments.penalties([rho] if shape == () else rho, np.empty((0, 0)))
-        if len(shape or ()) < 2
-        else None
-    )
+    shape = None if listed else read_box(rho, np.asarray).upper.shape
+    stack = boxes([rho] if shape == () else rho, np.empty((0, 0))) if len(shape or ()) < 2 else None
     if stack is None or stack.upper.ndim > 1:
         raise ValueError("rho must be a scalar or a list of scalars; for a matrix, use solve")
     return stack.map(lambda costs: costs.astype(float)), shape == ()
 
 
-def _solve_all(planner: Planner, context: Context, each: list[Penalty]) -> Iterator[list[Piece]]:
+def _solve_all(planner: Planner, context: Context, each: list[Box]) -> Iterator[list[Piece]]:
     """For each bundle, a piece for each penalty."""
     component = planner.component
     alone = np.bincount(component)[component] == 1
@@ -164,7 +161,7 @@ def _solve_all(planner: Planner, context: Context, each: list[Penalty]) -> Itera
         return pieces
 
     variances, data = context.columns.root[alone] ** 2, context.data
-    yield [_isolated(np.flatnonzero(alone), variances, data._replace(penalty=p)) for p in each]
+    yield [_isolated(np.flatnonzero(alone), variances, data._replace(lasso=p)) for p in each]
     # Large bundles run one at a time, to bound the memory. They use all cores by themselves.
     yield from (walk(bundle) for bundle in bundles if not bundle.is_small)
     small, threads = (bundle for bundle in bundles if bundle.is_small), kernels.threads()
@@ -172,7 +169,7 @@ def _solve_all(planner: Planner, context: Context, each: list[Penalty]) -> Itera
 
 
 def _isolated(variables: np.ndarray, variances: np.ndarray, data: Data) -> Piece:
-    total = variances + data.penalty.on_diagonal(len(variables), data.penalize_diagonal)
+    total = variances + data.lasso.on_diagonal(len(variables), data.penalize_diagonal)
     total = np.where(total > 0, total, np.nan)
     status, value = np.where(total > 0, 0, Status.UNBOUNDED.value), np.sum(np.log(total) + 1)
     X = sparse.coo_array((1 / total, (np.arange(len(total)),) * 2), (len(total),) * 2)
@@ -181,7 +178,7 @@ def _isolated(variables: np.ndarray, variances: np.ndarray, data: Data) -> Piece
 
 def _piece(
     way: Way,
-    penalty: Penalty,
+    penalty: Box,
     variables: np.ndarray,
     component: np.ndarray,
     last: bool,
@@ -215,7 +212,7 @@ def _joined(pieces: Any) -> Piece:
     )
 
 
-def _assemble(pieces: Any, names: labels.Labels, penalty: Penalty) -> SparseSolution:
+def _assemble(pieces: Any, names: labels.Labels, penalty: Box) -> SparseSolution:
     variables, X, first, status, figures, iterations = _joined(pieces)
     n = len(variables)
     i, j, edges = variables[X.row], variables[X.col], X.row != X.col

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 
 
 class Answer(NamedTuple):
@@ -24,10 +24,10 @@ class Answer(NamedTuple):
 
 
 class Way(Protocol):
-    def components(self, penalty: Penalty) -> np.ndarray:
+    def components(self, penalty: Box) -> np.ndarray:
         """A number for each variable."""
 
-    def solve(self, penalty: Penalty, component: np.ndarray, last: bool, max_iter: int) -> Answer:
+    def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         """From the answer for the penalty before. Unless this is the `last`, another follows."""
 
     def part(self, members: np.ndarray) -> "Way":

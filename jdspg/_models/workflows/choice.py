@@ -7,7 +7,7 @@ import numpy as np
 from jdspg._data import labels
 from jdspg._data.evidence import Evidence
 from jdspg._machine.runtime import host
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box, Lasso
 from jdspg._problem.solution import Solution, with_labels
 
 from . import chance, curves, ebic, refit
@@ -34,7 +34,7 @@ class Choice(NamedTuple):
         """The row of the second penalty, and the place in its path."""
         return divmod(self.chosen, len(self.grid.rhos.upper))
 
-    def problem(self) -> tuple[Penalty, Plan]:
+    def problem(self) -> tuple[Box, Plan]:
         """For a single C: the penalty of the chosen fit, in the units of C; and its keywords."""
         grid, plan = self.grid, self.grid.plans[0]
         if self.refits is None or self.curve.status[self.chosen]:
@@ -95,8 +95,8 @@ def _searched(grid: Grid, scorer: Scorer) -> tuple[Grid, Curve]:
     """From the grid's first penalty down."""
     top = grid.rhos.upper[0]
 
-    def rhos(steps: np.ndarray) -> Penalty:
-        return Penalty((top * ebic.STEP**steps).astype(top.dtype))
+    def rhos(steps: np.ndarray) -> Box:
+        return Lasso((top * ebic.STEP**steps).astype(top.dtype))
 
     def score(_: np.ndarray, steps: np.ndarray) -> Points:
         return scorer(grid.penalties(rhos(steps)), grid.plans[0])

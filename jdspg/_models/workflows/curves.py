@@ -16,7 +16,7 @@ from jdspg._machine.runtime.words import to_words
 from jdspg._models.entry import running
 from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution
 
@@ -61,7 +61,7 @@ class Job(NamedTuple):
     """A path's matrix and penalties, and what is wanted of each of its points."""
 
     C: Any
-    penalties: Penalty
+    penalties: Box
     judge: Any = None  # the matrix that the likelihood is judged on, if it is
     counts: Any = None  # for a joint model, the samples behind each group's judge
     wants_graph: Any = None  # anything but None
@@ -83,12 +83,12 @@ def _summarize(data: Data, settings: Settings, job: Job, gap: Any) -> Summary:
 
     def keep(solution: Solution) -> Summary:
         X = solution.precision
-        graph = None if job.wants_graph is None else X != 0 if data.coupling is None else X
+        graph = None if job.wants_graph is None else X != 0 if data.weights is None else X
         found = solution.gap if job.judge is None else fit(X / data.mu)
         return Summary(found, graph, _status(solution, gap))
 
     count, zeros = len(job.penalties.upper), xp.of(job).zeros
-    kind = bool if data.coupling is None else data.C.dtype
+    kind = bool if data.weights is None else data.C.dtype
     graphs = None if job.wants_graph is None else zeros((count, *job.C.shape), kind)
     room = Summary(zeros(count, data.C.dtype), graphs, zeros(count, np.int32))
     return path.walk(data._replace(C=job.C, exact=job.exact), settings, job.penalties, keep, room)
@@ -98,7 +98,7 @@ def _summarize_item(job: Job, data: Data, gap: Any, settings: Settings) -> Summa
     return _summarize(data, settings, job, gap)
 
 
-def _spread(jobs: Iterable[Job], C: Any, rhos: Penalty, plan: Plan) -> Iterator[Summary]:
+def _spread(jobs: Iterable[Job], C: Any, rhos: Box, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
     options, mesh, gap, _ = plan
     loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
@@ -122,7 +122,7 @@ def _spread(jobs: Iterable[Job], C: Any, rhos: Penalty, plan: Plan) -> Iterator[
         yield from (jax.tree.map(operator.itemgetter(k), results) for k in range(len(chunk)))
 
 
-def along(C: np.ndarray, rhos: Penalty, plan: Plan) -> Summary:
+def along(C: np.ndarray, rhos: Box, plan: Plan) -> Summary:
     """The path of C itself. Each device takes every so-many-th penalty, as a path of its own."""
     count, devices = len(rhos.upper), 1 if plan.mesh is None else plan.mesh.size
     hands = np.minimum(np.arange(-(-count // devices) * devices).reshape(-1, devices).T, count - 1)
@@ -131,7 +131,7 @@ def along(C: np.ndarray, rhos: Penalty, plan: Plan) -> Summary:
     return Summary(*(field.reshape(-1, *field.shape[2:])[:count] for field in fields))
 
 
-def cross_validation(C: Any, folds: Iterable[tuple], rhos: Penalty, plan: Plan) -> Curve:
+def cross_validation(C: Any, folds: Iterable[tuple], rhos: Box, plan: Plan) -> Curve:
     """The negative log-likelihood per held-out sample, with a column for each fold.
 
     Each fold has a `Job`'s C, and then the fields that follow its penalties.
@@ -142,7 +142,7 @@ def cross_validation(C: Any, folds: Iterable[tuple], rhos: Penalty, plan: Plan) 
     return _curve((fit.T + C.shape[-1] * np.log(2 * np.pi)) / 2, status.max(axis=0))
 
 
-def instability(C: Any, subsampled: Iterable[Any], rhos: Penalty, plan: Plan) -> Curve:
+def instability(C: Any, subsampled: Iterable[Any], rhos: Box, plan: Plan) -> Curve:
     n, total = len(C), 0
     counts, worst = np.zeros((len(rhos.upper), n, n), np.int32), np.zeros(len(rhos.upper), np.int32)
     jobs = (Job(S, rhos, wants_graph=True) for S in subsampled)

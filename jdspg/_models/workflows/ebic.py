@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jdspg._data.evidence import Evidence
-from jdspg._problem import couplings
+from jdspg._problem.penalties import stacks
 
 from . import refit
 
@@ -82,10 +82,8 @@ class Criterion(NamedTuple):
     def of_groups(self, C: np.ndarray, X: np.ndarray, numbers: np.ndarray, status: Any) -> Points:
         """One point of a joint model. Edges that share a number are one, with all their rows."""
         ones = np.ones(X.shape)
-        share = np.triu(X != 0, 1) / couplings.tied_sums(numbers, ones)
-        price = self.price(
-            X.shape[-1], couplings.tied_sums(numbers, self.count[:, None, None] * ones)
-        )
+        share = np.triu(X != 0, 1) / stacks.tied_sums(numbers, ones)
+        price = self.price(X.shape[-1], stacks.tied_sums(numbers, self.count[:, None, None] * ones))
         charge = np.sum(share * price * (self._design(C, X) if self.refit else 1))
         fields = self.count @ deviances(C, X), charge, share.sum(), status
         return Points(*(np.array([field]) for field in fields))

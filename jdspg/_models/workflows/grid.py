@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from jdspg._data import labels
 from jdspg._machine.arrays import real_array
 from jdspg._machine.runtime import host
-from jdspg._models.entry import arguments, groups, running
+from jdspg._models.entry import groups, penalty, running
 from jdspg._models.entry.solve import delivered, prepare_any
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box, Lasso
 from jdspg._problem.solution import LatentSolution, Solution, with_labels
 
 from . import curves, path
@@ -35,7 +35,7 @@ def _rows(options: dict[str, Any]) -> tuple[str, np.ndarray, list[dict[str, Any]
         return "trace_penalty", values, [{**options, "trace_penalty": t} for t in values.tolist()]
     if (coupling := options.get("coupling")) is None:
         return "", np.zeros(1), [options]
-    groups.check(coupling)
+    groups.checked(coupling)
     values = _listed("strength", coupling.strength)
     each = (dataclasses.replace(coupling, strength=value) for value in values.tolist())
     return "strength", values, [{**options, "coupling": one} for one in each]
@@ -64,12 +64,12 @@ class Grid(NamedTuple):
     C: Any
     data: Data  # checked, for the first of the plans
     scale: np.ndarray | None
-    rhos: Penalty
+    rhos: Box
     is_default: bool
     name: str
     seconds: np.ndarray
     plans: list[Plan]  # one for each of those
-    weights: Penalty | None = None  # each rho is then a multiple of these
+    weights: Box | None = None  # each rho is then a multiple of these
 
     @staticmethod
     def check(C: Any, options: dict[str, Any]) -> Data:
@@ -91,13 +91,13 @@ class Grid(NamedTuple):
         data, scale = cls.check(C, options), deviations(C) if standard else None
         if is_default := rhos is None:
             pull = np.asarray(C) / (1 if scale is None else np.outer(scale, scale))
-            if data.coupling is not None:
+            if data.weights is not None:
                 pull = abs(data.weights[:, None, None] * pull).max(axis=0)
             rhos = path.rho_grid(pull.astype(data.given_C.dtype), zeros=data.zeros)
         warm = {} if scale is None else {"init": None}
         name, values, rows = _rows({**options, "zeros": data.zeros, **warm})
         plans = [Plan(row, mesh, **plan) for row in rows]
-        return cls(C, data, scale, arguments.penalties(rhos, C), is_default, name, values, plans)
+        return cls(C, data, scale, penalty.boxes(rhos, C), is_default, name, values, plans)
 
     @property
     def units(self) -> Any:
@@ -117,7 +117,7 @@ class Grid(NamedTuple):
         C = np.asarray(C)
         return (C / self.units).astype(np.promote_types(C.dtype, np.float32)) if self.divides else C
 
-    def penalties(self, rhos: Penalty) -> Penalty:
+    def penalties(self, rhos: Box) -> Box:
         """Likewise."""
         if self.weights is not None:
             return self.weights.times(rhos.upper.reshape(-1, *[1] * self.weights.upper.ndim))
@@ -136,19 +136,19 @@ class Grid(NamedTuple):
         return self.rhos.map(lambda costs: np.concatenate([costs] * len(self.plans))).as_argument()
 
     def explored(
-        self, score: Callable[[Penalty, Plan], Curve], beta: float | None = None
+        self, score: Callable[[Box, Plan], Curve], beta: float | None = None
     ) -> tuple["Grid", Curve]:
         """The scores, path after path. A default grid grows for as long as its end is the best."""
         grid, parts = self, [score(self.penalties(self.rhos), plan) for plan in self.plans]
         while (more := grid._growth(parts, beta)).size:
             rhos = np.append(grid.rhos.upper, more)
             order = np.argsort(-rhos, kind="stable")
-            added = (score(self.penalties(Penalty(more)), plan) for plan in self.plans)
+            added = (score(self.penalties(Lasso(more)), plan) for plan in self.plans)
             parts = [
                 Curve(*(np.concatenate(both)[order] for both in zip(*pair, strict=True)))
                 for pair in zip(parts, added, strict=True)
             ]
-            grid = grid._replace(rhos=Penalty(rhos[order]))
+            grid = grid._replace(rhos=Lasso(rhos[order]))
         return grid, Curve(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _growth(self, parts: list[Curve], beta: float | None) -> np.ndarray:
@@ -180,14 +180,14 @@ class Grid(NamedTuple):
 
     @property
     def known_zero(self) -> np.ndarray:
-        return self.data._replace(penalty=self._rho(-1)).full_box().known_zero
+        return self.data._replace(lasso=self._rho(-1)).full_box().known_zero
 
-    def penalty(self, place: int) -> Penalty:
+    def penalty(self, place: int) -> Box:
         """In the units of C. Rounding must not let in an edge that the paths have left out."""
         margin = 0 if self.scale is None else 4 * np.finfo(self.data.C.dtype).eps
         return self._rho(place).times(self.units * (1 + float(margin)))
 
-    def _rho(self, place: int) -> Penalty:
+    def _rho(self, place: int) -> Box:
         rho = self.rhos.at(place)
         return rho if self.weights is None else self.weights.times(rho.upper)
 
@@ -197,7 +197,7 @@ class Grid(NamedTuple):
         weight = 1 if self.data.weights is None else np.sum(self.data.weights)
         return self.restored(self.solved(C, self.rhos.at(place), self.plans[row]), weight)
 
-    def solved(self, C: Any, rho: Penalty, plan: Plan) -> Solution:
+    def solved(self, C: Any, rho: Box, plan: Plan) -> Solution:
         data, settings = prepare_any(C, rho.as_argument(), plan.options)
         solution = running.run(running.solve_checked, data, settings := plan.tightened(settings))
         return delivered("solve", solution, data, settings, labels.of(C))

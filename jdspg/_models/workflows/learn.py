@@ -17,10 +17,11 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.placement import whole_on_each_device
 from jdspg._models.entry import running
 from jdspg._models.entry.arguments import square_matrix
+from jdspg._models.entry.penalty import only_lasso
 from jdspg._models.entry.solve import prepare
 from jdspg._problem.data import Data
 from jdspg._problem.display import brief
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.signed import read_box
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import Solution, blank, has_matrix, with_labels
 
@@ -113,9 +114,9 @@ def learn_penalty(
         return shaped_array("rho", cost, (), shape, C.shape)[groups if cost.ndim == 1 else ...]
 
     data, settings = prepare(
-        C, Penalty.read(rho, spread).as_argument(), solve_keywords, eager=False
+        C, read_box(only_lasso("rho", rho), spread).as_argument(), solve_keywords, eager=False
     )
-    costs, shape = data.penalty.costs, shape or data.penalty.upper.shape
+    costs, shape = data.lasso.costs, shape or data.lasso.upper.shape
     if not is_traced(costs) and not any(
         np.any(np.isfinite(c) & (np.asarray(c) > 0)) for c in costs
     ):
@@ -170,7 +171,7 @@ def _descend(
             position = position[groups]
         elif position.ndim:
             position = symmetrize(position)
-        return data._replace(penalty=data.penalty.times(jnp.exp(position)))
+        return data._replace(lasso=data.lasso.times(jnp.exp(position)))
 
     def evaluate(position: Array, init: WarmStart) -> tuple[Array, Solution]:
         solution = running.solve(problem(position), settings._replace(init=init))
@@ -210,5 +211,5 @@ def _descend(
         _Best(jnp.array(jnp.nan, dtype), origin, blank(data.C, data.m)),
     )
     last, (losses, status) = lax.scan(step, first, jnp.arange(plan.steps))
-    rho = problem(last.best.position).penalty.as_argument()
+    rho = problem(last.best.position).lasso.as_argument()
     return LearnedPenalty(rho, last.best.solution, losses), status

@@ -12,11 +12,13 @@ from jdspg._data import labels
 from jdspg._machine.arrays import cast, float_dtype, is_traced
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import host, xp
-from jdspg._models.entry import arguments, running
+from jdspg._models.entry import arguments, penalty, running
 from jdspg._models.entry.arguments import square_matrix, zeros_mask
 from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.extra import Extra
+from jdspg._problem.penalties.lasso import Box
+from jdspg._problem.penalties.signed import read_boxes
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import Solution, blank, has_matrix, with_labels
 
@@ -34,8 +36,9 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
 
     Args:
         C: As in `solve`.
-        rhos: Shape (k,) or (k, n, n), in any order; or a list of `Signed`, or one `Signed` of
-            such arrays, one of which may be a scalar.
+        rhos: Shape (k,) or (k, n, n), in any order; or one `Signed` of such arrays, one
+            of which may be a scalar. Or a list of any one kind of `Penalty`; those that have no
+            rho are solved in the order given.
         **solve_keywords: Any keyword of `solve`. `init` starts the largest penalty. With a
             `coupling` or a `trace_penalty`, it runs `solve_joint` or `solve_latent`.
 
@@ -49,13 +52,16 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
         [3 9 7]
     """
     C = arguments.matrices(C, solve_keywords.get("coupling"))
-    penalties = arguments.penalties(rhos, C)
-    loosest = 0 if is_traced(penalties) else np.argmin(levels(penalties.as_argument()))
-    data, settings = prepare_any(
-        C, penalties.at(loosest).as_argument(), solve_keywords, len(penalties.upper)
-    )
-    penalties = penalties.map(lambda costs: cast(costs, data.C.dtype))
-    solutions = running.run(_solutions, data, settings, penalties)
+    rhos, extras = penalty.parts_of_each(rhos)
+    boxes = penalty.boxes(rhos, C)
+    loosest = 0 if is_traced(boxes) else np.argmin(levels(boxes.as_argument()))
+    rho = extras[0].with_rho(boxes.at(loosest).as_argument())
+    data, settings = prepare_any(C, rho, solve_keywords, len(boxes.upper))
+    boxes, stacked = boxes.map(lambda costs: cast(costs, data.C.dtype)), None
+    if len(extras) > 1:
+        each = [penalty.converted(one, C, data.C.dtype, data.zeros is not None) for one in extras]
+        stacked = jax.tree.map(lambda *fields: xp.stack(xp.broadcast_arrays(*fields)), *each)
+    solutions = running.run(_solutions, data, settings, boxes, stacked)
     sequences.warn_of_failures("jdspg.path", "points", solutions.status)
     return with_labels(solutions, labels.of(C))
 
@@ -63,7 +69,7 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
 def levels(rhos: Any) -> np.ndarray:
     """One number for each concrete penalty, to order them by."""
     floats = functools.partial(np.asarray, dtype=float)
-    penalties = Penalty.read_many(rhos, floats, floats)
+    penalties = read_boxes(rhos, floats, floats)
     return np.array([penalties.at(k).level() for k in range(len(penalties.upper))])
 
 
@@ -95,14 +101,24 @@ class Trail(NamedTuple):
 
 
 def walk(
-    data: Data, settings: Settings, penalties: Penalty, keep: Callable[[Solution], Any], room: Any
+    data: Data,
+    settings: Settings,
+    penalties: Box,
+    keep: Callable[[Solution], Any],
+    room: Any,
+    extras: Extra | None = None,
 ) -> Any:
-    """`room`, with what `keep` makes of each point's solution stored along its leading axis."""
-    level = xp.vmap(Penalty.level, xp.stop_gradient(penalties))
+    """`room`, with what `keep` makes of each point's solution stored along its leading axis.
+
+    The points share the `extra` of `data`, unless there is a stack of `extras`.
+    """
+    level = xp.vmap(Box.level, xp.stop_gradient(penalties))
 
     def visit(state: tuple[Trail, Any], index: Array) -> tuple[Trail, Any]:
         trail, room = state
-        point = data._replace(penalty=penalties.at(index))
+        point = data._replace(lasso=penalties.at(index))
+        if extras is not None:
+            point = point._replace(extra=jax.tree.map(lambda stack: stack[index], extras))
         solution = running.solve(point, settings._replace(init=trail.guess(level[index])))
         # Each goes straight to its place: sorting them afterwards would take a second copy.
         room = sequences.stored(room, index, keep(solution))
@@ -112,9 +128,9 @@ def walk(
     return xp.scan(visit, (first, room), xp.argsort(-level, stable=True))[1]
 
 
-def _solutions(data: Data, settings: Settings, penalties: Penalty) -> Solution:
+def _solutions(data: Data, settings: Settings, penalties: Box, extras: Extra | None) -> Solution:
     room = blank(data.C, data.m, len(penalties.upper), latent=data.trace_penalty is not None)
-    return walk(data, settings, penalties, lambda solution: solution, room)
+    return walk(data, settings, penalties, lambda solution: solution, room, extras)
 
 
 def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None) -> Array:

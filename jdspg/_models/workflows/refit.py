@@ -6,9 +6,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jdspg._machine.linalg import krylov
-from jdspg._problem import couplings
+from jdspg._models.entry.groups import Coupling
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties import stacks
+from jdspg._problem.penalties.extra import Nothing
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution, Status
 
@@ -37,9 +39,9 @@ def raised(stack: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     return stack + ridge[..., None] * np.eye(stack.shape[-1]) if ridge.any() else stack
 
 
-def penalty(chosen: Penalty, graph: np.ndarray, ridge: np.ndarray) -> Penalty:
+def penalty(chosen: Box, graph: np.ndarray, ridge: np.ndarray) -> Box:
     """That of the refit, for `penalize_diagonal=True`. A sign that was forbidden stays so."""
-    costs = chosen.recession().map(lambda cost: np.where(graph, cost, np.inf))
+    costs = chosen.cone().map(lambda cost: np.where(graph, cost, np.inf))
     return costs.map(lambda cost: np.where(np.eye(len(graph), dtype=bool), ridge[None], cost))
 
 
@@ -47,9 +49,9 @@ def separately(data: Data, settings: Settings, stack: np.ndarray, graphs: np.nda
     """Each C on its own graph, a symmetric mask that includes the diagonal."""
     unpenalised = data._replace(
         C=stack[0].astype(data.C.dtype),
-        penalty=data.penalty.recession(),
+        lasso=data.lasso.cone(),
         zeros=~graphs,
-        coupling=None,
+        extra=Nothing(),
         weights=None,
     )
     return solve_each(unpenalised, settings._replace(init=None), stack.astype(data.C.dtype))
@@ -57,13 +59,13 @@ def separately(data: Data, settings: Settings, stack: np.ndarray, graphs: np.nda
 
 def jointly(data: Data, settings: Settings, C: np.ndarray, X: np.ndarray, counts: Any) -> Solution:
     """With the zeros and the ties of the joint model's X. The groups weigh as their counts do."""
-    assert data.coupling is not None
+    assert isinstance(data.extra, Coupling)
     apart, mu = separately(data, settings, C, X != 0), float(data.mu)
-    weights, numbers = (counts / np.mean(counts))[:, None, None], couplings.ties(data.coupling, X)
-    sizes = couplings.tied_sums(numbers, np.ones(X.shape))
+    weights, numbers = (counts / np.mean(counts))[:, None, None], data.extra.ties(X)
+    sizes = stacks.tied_sums(numbers, np.ones(X.shape))
 
     def project(V: np.ndarray) -> np.ndarray:
-        return (X != 0) * couplings.tied_sums(numbers, V + V.mT) / (2 * sizes)
+        return (X != 0) * stacks.tied_sums(numbers, V + V.mT) / (2 * sizes)
 
     def loss(X: np.ndarray) -> float:
         return np.sum(weights * C * X) - weights.ravel() @ _logdets(X)

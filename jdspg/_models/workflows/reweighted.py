@@ -9,9 +9,10 @@ from jdspg._data import labels
 from jdspg._machine.arrays import cast, is_traced, shaped_array
 from jdspg._machine.runtime import xp
 from jdspg._models.entry import arguments, running
+from jdspg._models.entry.penalty import only_lasso
 from jdspg._models.entry.solve import delivered, prepare
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import Solution, blank, has_matrix
 
@@ -62,7 +63,7 @@ def reweighted(
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise ValueError(f"steps must be a non-negative integer, not {steps!r}")
     C = arguments.square_matrix(C)
-    data, settings = prepare(C, rho, solve_keywords)
+    data, settings = prepare(C, only_lasso("rho", rho), solve_keywords)
     gamma = cast(shaped_array("gamma", usual if gamma is None else gamma, ()), data.C.dtype)
     if not is_traced(gamma) and not least < gamma < np.inf:
         raise ValueError(f"gamma must be finite and above {least} for {penalty!r}, not {gamma}")
@@ -70,7 +71,7 @@ def reweighted(
     return delivered("reweighted", solution, data, settings, labels.of(C))
 
 
-def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Penalty:
+def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Box:
     size = abs(X) / data.mu
 
     def weigh(given: Any) -> Any:
@@ -84,7 +85,7 @@ def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Penalty:
             new = xp.where(size > 0, rho / xp.where(size > 0, size, 1) ** gamma, np.inf)
         return xp.where(fixed, given, new)
 
-    return data.penalty.map(weigh)
+    return data.lasso.map(weigh)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,12 +102,12 @@ class _Steps:
         def step(old: Solution, index: Any) -> Solution:
             X, going = xp.where(has_matrix(old.status), old.precision, 1), old.converged
             weighted = _weighted(self.kind, data, X, gamma)
-            penalty = xp.choose(index == 0, data.penalty, weighted)
+            penalty = xp.choose(index == 0, data.lasso, weighted)
             init = xp.choose(index == 0, first_init, WarmStart.of(old))
             # A solve after a failure is wasted, so it gets no iterations; a bad gamma is invalid.
             allowed = xp.where(sound, xp.where(going, settings.max_iter, 0), -1)
             new = running.solve(
-                data._replace(penalty=penalty), settings._replace(init=init, max_iter=allowed)
+                data._replace(lasso=penalty), settings._replace(init=init, max_iter=allowed)
             )
             new = dataclasses.replace(new, iterations=new.iterations + old.iterations)
             return xp.choose(going, new, old)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jdspg._machine.runtime import host
+from jdspg._models.entry.groups import Coupling
 from jdspg._models.entry.solve import prepare_any
-from jdspg._problem import couplings
 from jdspg._problem.data import Data
-from jdspg._problem.penalty import Penalty
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution
 
@@ -30,7 +30,7 @@ class Scorer:
         self._raised = refit.raised(stack, self.ridge)
         self._known: dict[bytes, Points] = {}
 
-    def __call__(self, rhos: Penalty, plan: Plan) -> Points:
+    def __call__(self, rhos: Box, plan: Plan) -> Points:
         fit, graphs, status = curves.along(self.C, rhos, plan)
         if self.C.ndim == 2 and not self.criterion.refit:
             return self.criterion.of_penalised(fit.astype(float), graphs, status)
@@ -41,13 +41,13 @@ class Scorer:
             dense = self.criterion.refit and self.criterion.is_too_dense(stack, self.ridge).any()
             if status[k] or dense:
                 each.append(ebic.unscored(ebic.edge_counts(stack[:1]), status[[k]]))
-            elif data.coupling is None:
-                each.append(self._single(data._replace(penalty=rhos.at(k)), settings, stack, plan))
+            elif data.weights is None:
+                each.append(self._single(data._replace(lasso=rhos.at(k)), settings, stack, plan))
             else:
-                each.append(self._joint(data._replace(penalty=rhos.at(k)), settings, graph))
+                each.append(self._joint(data._replace(lasso=rhos.at(k)), settings, graph))
         return ebic.joined(each)
 
-    def _prepared(self, rhos: Penalty, plan: Plan) -> tuple[Data, Settings]:
+    def _prepared(self, rhos: Box, plan: Plan) -> tuple[Data, Settings]:
         loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
         data, settings = prepare_any(self.C, loosest, plan.options)
         return host.to_numpy((data, settings._replace(callback=None)))
@@ -60,8 +60,8 @@ class Scorer:
         return self._known[key]
 
     def _joint(self, data: Data, settings: Settings, X: np.ndarray) -> Points:
-        assert data.coupling is not None
-        numbers, criterion = couplings.ties(data.coupling, X), self.criterion
+        assert isinstance(data.extra, Coupling)
+        numbers, criterion = data.extra.ties(X), self.criterion
         if not criterion.refit:
             return criterion.of_groups(self.C, X / data.mu, numbers, 0)
         if (key := _digest(np.where(X != 0, numbers, -1))) not in self._known:
@@ -70,11 +70,11 @@ class Scorer:
             self._known[key] = criterion.of_groups(self._raised, X, numbers, fit.status)
         return self._known[key]
 
-    def graph(self, rhos: Penalty, plan: Plan) -> np.ndarray:
+    def graph(self, rhos: Box, plan: Plan) -> np.ndarray:
         """As `curves.along` gives it, for a list of one penalty."""
         return curves.along(self.C, rhos, plan).graph[0]
 
-    def joint_refit(self, rhos: Penalty, plan: Plan) -> Solution:
+    def joint_refit(self, rhos: Box, plan: Plan) -> Solution:
         """Likewise."""
         X, counts = self.graph(rhos, plan), self.criterion.count
         fit = refit.jointly(*self._prepared(rhos, plan), self._raised, X, counts)

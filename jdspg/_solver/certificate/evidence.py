@@ -6,8 +6,8 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
 from jdspg._problem.dual import Iterate
-from jdspg._problem.penalty import Penalty
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 
 from . import separation
 
@@ -30,24 +30,25 @@ def _vast(problem: Problem) -> float:
     return max(problem.resolution**-0.5, 1e5)
 
 
-def _bounds(problem: Problem, y: Array, Z: Array, K: Array) -> tuple[Array, Array]:
+def _bounds(problem: Problem, y: Array, most: Array, Z: Array, K: Array) -> tuple[Array, Array]:
     """Lower bounds on Tr X / problem.size and on Tr X / lambda_min(X), for every feasible X.
 
-    Z is semidefinite, and within K in norm of U - A'y, for a U along which the box is endless. Such
-    an X gains nothing from U, so lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y.
+    Z is semidefinite, and within K in norm of U - A'y, for a U with Tr(U X) <= most wherever the
+    penalty is finite. So lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y + most.
     """
     K = K + problem.resolution * xp.sum(abs(y))
-    gain, rounding = xp.sum(problem.b * y), 8 * problem.resolution * xp.sum(abs(problem.b * y))
+    gain = xp.sum(problem.b * y) - most
+    rounding = 8 * problem.resolution * (xp.sum(abs(problem.b * y)) + abs(most))
     loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
     return (gain - rounding) / (K * problem.size), xp.sum(problem.layout.diag(Z)) / (K + loss)
 
 
 def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
     """Those of a feasible dual point."""
-    y, W = iterate.point
-    bounded = problem.C + W - problem.penalty.recession().project(problem.C + W)
-    K = xp.sqrt(problem.layout.dot(bounded, bounded))
-    return _bounds(problem, y, dual.slack_matrix(problem, iterate.point), K)
+    point = iterate.point
+    U, most = problem.penalty.support(problem.C + point.W)
+    K = xp.sqrt(problem.layout.dot(bounded := problem.C + point.W - U, bounded))
+    return _bounds(problem, point.y, most, dual.slack_matrix(problem, point), K)
 
 
 def singularity(problem: Problem, move: Point) -> Array:
@@ -56,16 +57,16 @@ def singularity(problem: Problem, move: Point) -> Array:
     Where X can only be singular, the point runs away, but rounding stops it at about 1e8 times C. A
     move leaves out the part that stays behind, and proves far more.
     """
-    layout, ray = problem.layout, Point(move.y, problem.penalty.recession().project(move.W))
-    G, identity = dual.linear_part(problem, ray), layout.from_diagonal(xp.ones_like(problem.scale))
-    K = xp.maximum(-layout.smallest_eigenvalue(G, identity), 0)
+    layout, (U, most) = problem.layout, problem.penalty.support(move.W)
+    G = dual.linear_part(problem, Point(move.y, U))
+    K = xp.maximum(-layout.smallest_eigenvalue(G, layout.from_diagonal(1 + 0 * problem.scale)), 0)
     K += problem.n * problem.eps * layout.largest(abs(G))
-    return _bounds(problem, move.y, G, K)[1]
+    return _bounds(problem, move.y, most, G, K)[1]
 
 
 def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
     """Whether y shows that every X with A(X) = b is vast beside b, or singular."""
-    if problem.rows is None:
+    if not problem.may_be_infeasible:
         return np.False_
     size, condition = _growth(problem, iterate)
     # The rounding of float32 coefficients caps the evidence, however large y grows.
@@ -80,8 +81,8 @@ def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     """Search near y for a semidefinite U - A'y with b'y > 0 and U where the box is endless."""
-    (y, W), size = iterate.point, problem.size
-    cone = problem.penalty.recession()
+    (y, W), size = iterate.point[:2], problem.size
+    cone = problem.penalty.lasso.cone()
     homogeneous = problem._replace(C=xp.zeros_like(W), penalty=cone)
     scale = size / xp.sum(problem.b * y)
     start = Point(scale * y, cone.project(scale * (problem.C + W)))
@@ -103,7 +104,7 @@ def free_copies(problem: Problem) -> Array:
     The search finds one such pair quickly, but crawls if there are several.
     """
     layout, C, box = problem.layout, problem.C, problem.penalty
-    if problem.rows is not None or not isinstance(box, Penalty):
+    if problem.rows is not None or not box.is_box:
         return xp.zeros_like(C)
     root = xp.sqrt(xp.where(layout.diag(box.upper) == 0, layout.diag(C), np.inf))
     copies = abs(C) >= (1 - COLLINEAR + 4 * problem.eps) * layout.outer(root)
@@ -113,20 +114,15 @@ def free_copies(problem: Problem) -> Array:
 def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:
     """How far the semidefinite D is from a direction of endless descent.
 
-    Along D, -logdet falls for ever if A(D) = 0, D vanishes at the known zeros, and the cost
+    Along D, -logdet falls for ever if A(D) = 0, the penalty stays finite, and the cost
     Tr(C D) + penalty(D) is at most zero. Returns whether the cost is negative by so much that only
     a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
     """
-    layout, slope = problem.layout, problem.penalty.slope(D)
-    forbidden = xp.isinf(slope)
-    cost, magnitude, drift = layout.dots(
-        D,
-        problem.C + xp.where(forbidden, 0, slope),
-        abs(problem.C) * xp.sign(D),
-        xp.where(forbidden, D, 0),
-    )
-    trace = layout.sum(layout.diag(D))
-    drift = xp.sqrt(drift)
+    layout = problem.layout
+    penalty, forbidden = problem.penalty.recession(layout, D)
+    cost, magnitude = layout.dots(D, problem.C, abs(problem.C) * xp.sign(D))
+    cost, trace = cost + penalty, layout.sum(layout.diag(D))
+    drift = xp.sqrt(layout.dot(forbidden, forbidden))
     if problem.rows is not None:
         drift += xp.max(abs(problem.rows.apply(D)))
     strict = (
@@ -144,11 +140,10 @@ def pooled_margin(problem: Problem) -> Array:
     A move that all groups share costs no fusion, but iterates that run away find it slowly.
     """
     layout, C = problem.layout, problem.C
-    mean = xp.sum(problem.penalty.weights[:, None] * C, axis=0)[None] / xp.sum(
-        problem.penalty.weights
-    )
     ridge = layout.from_diagonal(xp.full_like(problem.scale, 4 * layout.n * problem.resolution))
-    _, cost, drift = descent(problem, xp.broadcast_to(layout.invert(mean + ridge)[1], C.shape))
+    _, cost, drift = descent(
+        problem, xp.broadcast_to(layout.invert(layout.pooled(C) + ridge)[1], C.shape)
+    )
     return xp.maximum(cost, drift)
 
 
@@ -171,4 +166,4 @@ def look_for_descent(problem: Problem, point: Point, iterations: Array) -> Array
         return strict & (cost < -(problem.resolution**0.5))
 
     steps = xp.clip(iterations, LONG_SEARCH // 3, LONG_SEARCH)
-    return separation.search(problem, point, False, steps, proves)
+    return separation.search(problem, Point(*point[:2]), False, steps, proves)

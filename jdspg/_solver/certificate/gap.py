@@ -2,12 +2,12 @@
 
 For Z = C + W - A'y and any definite X, the gap splits into three parts:
 
-    f(X) - g(y, W) = [Tr(Z X) - logdet(Z X) - n] + [penalty(X) - Tr(W X)] + y'(A(X) - b).
+    f(X) - g(y, W) = [Tr(Z X) - logdet(Z X) - n] + [P(X) + P*(W) - Tr(W X)] + y'(A(X) - b).
 
-The second is a sum of non-negative terms and the third is tiny, so only the first can cancel.
+For a box, P* is zero and the second is a sum of non-negative terms. The third is tiny.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,11 +32,11 @@ FLOAT64_EPS = float(np.finfo(np.float64).eps)
 
 
 class Certificate(NamedTuple):
-    X: Any
+    X: Array
     objective: Array
     gap: Array
     bound: Array  # on the size of each part of the gap together, rounding included
-    residual: Any  # A(X) - b
+    residual: Array  # A(X) - b
     violation: Array  # the largest relative residual that rounding does not explain
     shortfall: Array  # the least `tol` that it proves
 
@@ -52,12 +52,12 @@ class Parts(NamedTuple):
     divergence: Array  # Tr(Z X) - logdet(Z X) - n
     squared_residual: Array  # Tr((Z X - I)^2); infinite where the divergence is accurate enough
     sensitivity: Array  # as in `Iterate`
-    slack: Any = 0.0  # the second part of the gap
-    drift: Any = 0.0  # the third
-    violation: Any = 0.0
+    slack: Array = 0.0  # the second part of the gap
+    drift: Array = 0.0  # the third
+    violation: Array = 0.0
 
 
-def conclude(parts: Parts, n: int, X: Any = None, residual: Any = None) -> Certificate:
+def conclude(parts: Parts, n: int, X: Array = None, residual: Array = None) -> Certificate:
     """Allow for the rounding of the arithmetic that measured the parts.
 
     The divergence subtracts numbers of size n. With the eigenvalues e of Z X - I it is also
@@ -96,12 +96,17 @@ def certify(
 ) -> Certificate:
     """The certificate at `iterate`. Unless `repair`, an indefinite X just has an infinite gap."""
     layout, X = problem.layout, sparse_primal(problem, iterate, leniency)
-    y, W = point = point_as_returned(problem, iterate.point)
-    iterate = iterate._replace(point=point)
-    X, logdet = _make_definite(problem, X, iterate, repair)
-
-    slope = problem.penalty.slope(X)
-    cost, slack = layout.dots(X, problem.C + slope, slope - W)
+    point = point_as_returned(problem, iterate.point)
+    (y, W), iterate = point[:2], iterate._replace(point=point)
+    unrounded, logdet = _make_definite(problem, X, iterate, repair)
+    X = precision_as_returned(problem, unrounded)
+    if problem.penalty.is_box:
+        slope = problem.penalty.slope(X)
+        cost, slack = layout.dots(X, problem.C + slope, slope - W)
+    else:
+        # Rounding keeps zeros and ties, but may cross a bound that float32 cannot hold.
+        slack = problem.penalty.value(unrounded) + point.conjugate - layout.dot(W, unrounded)
+        cost = layout.dot(X, problem.C + W) + slack - point.conjugate
     residual = -dual.gradient(problem, X).y
     rounding = 8 * problem.resolution * xp.sum(layout.diag(X))
     violation = xp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
@@ -144,12 +149,11 @@ def _make_definite(
     def attempt(old: _Repair) -> _Repair:
         share = xp.item(shares, old.place)
         blend = share * X + xp.where(layout.on_diagonal, (1 - share) * iterate.X, 0)
-        rounded = precision_as_returned(problem, blend)
-        logdet = layout.primal_logdet(rounded)
+        logdet = layout.primal_logdet(precision_as_returned(problem, blend))
         if problem.rows is not None:
             lowered = blend - layout.from_diagonal(SINGULAR * problem.eps * layout.diag(blend))
             logdet = xp.where(xp.isfinite(layout.logdet(lowered)), logdet, -np.inf)
-        return _Repair(rounded, logdet, old.place + 1)
+        return _Repair(blend, logdet, old.place + 1)
 
     def unfinished(now: _Repair) -> Array:
         return (now.place == start) | (repair & xp.isinf(now.logdet) & (now.place < len(shares)))

@@ -1,6 +1,5 @@
 """The sparse primal point that belongs to a dual iterate."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual, gram
 from jdspg._problem.dual import Iterate
+from jdspg._problem.penalties.extra import Linear
 from jdspg._problem.rows import Rows
 from jdspg._problem.scaled import Problem
 
@@ -19,20 +19,24 @@ CORRECTIONS = 3
 
 
 def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) -> Array:
-    """X, zeroed where W stays inside its box, then moved onto A(X) = b.
+    """X, with the zeros and ties that W calls for, then moved onto A(X) = b.
 
     Nearly dependent rows can turn a tiny miss into a large move. A `leniency` of 1 or more leaves
     such misses alone, as a few steps without the Gram matrix never find them; and it keeps entries
     that are that many times smaller.
     """
-    stride = dual.stride(problem, iterate.X)
-    stride = stride if leniency is None else xp.maximum(leniency, 1) * stride
-    X = problem.penalty.thinned(iterate.point.W, iterate.X, stride, problem.layout.on_diagonal)
+    penalty, W, X = dual.in_metric(problem, iterate.X).penalty, iterate.point.W, iterate.X
+    if penalty.is_box:
+        stride = dual.stride(problem, X)
+        stride = stride if leniency is None else xp.maximum(leniency, 1) * stride
+        X = penalty.thinned(W, X, stride, problem.layout.on_diagonal)
+    else:
+        X = penalty.shrink(V := X + W / penalty.stride)
     if problem.rows is None:
         return X
-    root = dual.root(problem, iterate.X)
-    weight = xp.where((X != 0) | problem.penalty.absent, root, 0)
-    rows = problem.rows.weighted(weight)
+    root = dual.root(problem, iterate.X) if penalty.is_box else penalty.stride**-0.5
+    weight = xp.where((X != 0) | penalty.lasso.absent, root, 0)
+    rows, whole = problem.rows.weighted(weight), problem.rows.weighted(root)
     exact = gram.cheap(rows)
 
     def inverse(v: Array) -> Array:
@@ -40,14 +44,22 @@ def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) ->
             return exact(v)
         return xp.cond(leniency < 1, lambda: exact(v), lambda: v / xp.max(root) ** 2)
 
-    # A row of unit weighted norm cannot be met more closely than this.
-    floor = problem.eps**2 / 16
+    def change(X: Array, rows: Rows, face: Linear) -> Array:
+        # A row of unit weighted norm cannot be met more closely than the last argument.
+        return _least_change(rows, face, inverse, dual.gradient(problem, X).y, problem.eps**2 / 16)
 
-    def correct(_: Array, X: Array) -> Array:
-        return X + weight * _least_change(rows, inverse, dual.gradient(problem, X).y, floor)
+    if penalty.is_box:
+        X = xp.fori_loop(CORRECTIONS, lambda _, X: X + weight * change(X, rows, lambda V: V), X)
+        return xp.where(abs(X) <= 8 * problem.resolution * root, 0, X)
 
-    X = xp.fori_loop(CORRECTIONS, correct, X)
-    return xp.where(abs(X) <= 8 * problem.resolution * root, 0, X)
+    def correct(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        """By way of the prox, so that its zeros and ties stay exact."""
+        V, X = old
+        across = penalty.face(penalty.stride * (V - X), X).across
+        V = V + root * change(X, whole, lambda E: across(root * E) / root)
+        return V, penalty.shrink(V)
+
+    return xp.fori_loop(CORRECTIONS, correct, (V, X))[1]
 
 
 class _Descent(NamedTuple):
@@ -59,18 +71,16 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _least_change(
-    rows: Rows, inverse: Callable[[Array], Array], target: Array, floor: float
-) -> Array:
-    """The smallest V with A(V) = target, by CGLS, which is safe on dependent and empty rows."""
+def _least_change(rows: Rows, face: Linear, inverse: Linear, target: Array, floor: float) -> Array:
+    """The least V with A(face(V)) = target, by CGLS, which is safe on dependent and empty rows."""
     eps, weighted = rows.resolution, inverse(target)
     enough = xp.maximum(eps * xp.sum(target * weighted), floor)
 
     def step(old: _Descent) -> _Descent:
-        steepest = rows.adjoint(old.weighted)
+        steepest = face(rows.adjoint(old.weighted))
         size = rows.layout.dot(steepest, steepest)
         direction = steepest + size / old.size * old.direction
-        image = rows.apply(direction)
+        image = rows.apply(face(direction))
         pull = inverse(image)
         # What is left may be only the rounding of dependent rows, and a step would blow that up.
         length = xp.where(size > enough, xp.sum(old.residual * pull) / xp.sum(image * pull), 0)

@@ -7,7 +7,8 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
-from jdspg._problem.scaled import Point, Problem, to_user_point, to_user_precision
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, to_user_point, to_user_precision
 from jdspg._problem.solution import RUNNING, Progress, Solution, Status, has_matrix
 
 from .gap import Certificate
@@ -67,7 +68,9 @@ def solution(
         y=shown(y),
         W=shown(W),
         objective=shown(objective),
-        dual_objective=shown(objective - problem.unit * proof.gap),
+        dual_objective=shown(
+            xp.where(objective < np.inf, objective - problem.unit * proof.gap, -np.inf)
+        ),
         gap=shown(_gap(problem, proof, tol, status == Status.CONVERGED.value)),
         violation=shown(problem.mu * xp.max(abs(residual), initial=0)),
         iterations=iterations,

@@ -20,7 +20,8 @@ from jdspg._machine.runtime.interrupts import interrupted
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
 from jdspg._problem.gram import invert
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 
 POWER_STEPS = 10
 # A variable has faded when its diagonal entry is below this share of the largest.
@@ -74,7 +75,7 @@ def search(
         D = xp.where(inside, D, -Z if hold_b_y else 0)
         dy = -gram(rows.apply(D))
         y = ahead.y + length * (dy - normal * xp.sum(b * dy))
-        new = Point(y, problem.penalty.project(ahead.W + length * D))
+        new = Point(y, problem.penalty.lasso.project(ahead.W + length * D))
         move = dual.difference(new, previous)
         # Momentum restarts when it points uphill.
         uphill = layout.dot(D, dual.linear_part(problem, move)) < 0

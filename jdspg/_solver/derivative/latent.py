@@ -1,4 +1,4 @@
-"""The tangent rule of a model with hidden factors.
+"""The tangents of a model with hidden factors.
 
 In the notation of `_solver/latent/factors.py` and with N = G U, the best L leaves X = N diag(g) N',
 for g = min(1, 1 / m). That is a function of a matrix. So with B = C - t I, and [f] for the divided
@@ -21,6 +21,7 @@ from jdspg._machine.runtime.routes import Route, routed
 from jdspg._problem.data import Data
 
 from . import system
+from .linearised import Linearised
 
 
 def _between(left: Array, M: Array) -> Array:
@@ -66,19 +67,14 @@ def tangents(
     change: Data,
     S: Array,
     L: Array,
-    witness: Array,
+    penalty: Linearised,
     limits: system.Limits,
     pure_xla: bool,
 ) -> tuple[Array, Array, Array, Array]:
-    """Of S, of X, of W and of the objective."""
+    """Of S, of X, of W and of the objective, but for the penalty's part."""
     X, eye = S - L, jnp.eye(data.n, dtype=S.dtype)
-    slope = dense.symmetrize(data.penalty.slope_change(change.penalty, S, data.penalize_diagonal))
-    dC, support = dense.symmetrize(change.C), ((S != 0) | data.full_penalty().absent) & witness
-    value = (
-        jnp.sum(dC * X + slope * S)
-        + change.trace_penalty * jnp.trace(L)
-        - change.mu * dense.logdet(X)
-    )
+    dC, slope = dense.symmetrize(change.C), dense.symmetrize(penalty.slope)
+    value = jnp.sum(dC * X) + change.trace_penalty * jnp.trace(L) - change.mu * dense.logdet(X)
 
     # Over mu, and in the units that give S a unit diagonal.
     root = lax.stop_gradient(jnp.sqrt(dense.diagonal(S) / data.mu))
@@ -92,7 +88,7 @@ def tangents(
         return _between(back.T, -dX / jnp.outer(g, g))
 
     dS = system.solve_on_subspace(
-        lambda V: jnp.where(support, dense.symmetrize(V), 0),
+        lambda V: penalty.held(dense.symmetrize(V)),
         lambda V: -inverse_change(of_mg * _between(back, V)),
         functools.partial(_between, lax.stop_gradient(scaled)),
         inverse_change(direct) - (dC + slope) * unit,
@@ -100,7 +96,7 @@ def tangents(
         (dense.diagonal(scaled), jnp.sum(back**2 / g[:, None], axis=0)),
     )
     dX, growth = direct + of_mg * _between(back, dS), change.mu / data.mu
-    dW = jnp.where(support, slope, inverse_change(dX) / unit - dC)
+    dW = slope + penalty.free(inverse_change(dX) / unit - dC)
     return (
         data.mu * unit * dS + growth * S,
         data.mu * unit * _between(ahead.T, dX) + growth * X,

@@ -1,19 +1,19 @@
-"""The tangent rule.
+"""The tangent rule, for every penalty.
 
-Let S be the support, F the other entries, and Z = C + W - A'y = mu inv(X). On S, W is the
-penalty's slope s; on F, X = 0. So the change in Z is known up to u = (dy, V):
+At the optimum Z = C + W - A'y = mu inv(X). `linearised.py` gives the change in W as slope + J V,
+for an unknown matrix V. So with V = v + A'dy, the change in Z is known up to u = (dy, v):
 
-    dZ = known + B u,   known = P_S(dC + ds - dA'y),   B u = P_F V - P_S A'dy,
+    dZ = known + B u,   known = dC + slope - dA'y,   B u = J V - A'dy,
     dX = (dmu X - X dZ X) / mu.
 
-The conditions P_F dX = 0 and A(dX) = db - dA(X) read B'dX = (dA(X) - db, 0), which is the symmetric
-semidefinite system
+That dX must be the penalty's, D(s V) + p, and meet A(dX) = db - dA(X). With K u = J'D(s V), and
+E'M = (A(M), M) for the map from u to V, these conditions are the symmetric semidefinite system
 
-    B'(X (B u) X) = B'(dmu X - X known X) + mu (db - dA(X), 0).
+    B'(X (B u) X) + mu E'K u = B'(dmu X - X known X) - mu E'J'p + mu (db - dA(X), 0).
 
-Its matrix is the Hessian of g on the free variables, so the solver's preconditioner applies.
-Without constraints, `sparse.py` finds dX directly. `joint.py` and `latent.py` have the rules
-of the other models.
+Its matrix is the Hessian of g. Under a box K and J'p vanish, and the solver's preconditioner
+applies; without constraints, `sparse.py` then finds dX directly. Hidden factors change the
+likelihood and not the penalty, so `latent.py` has another system for the same `Linearised`.
 """
 
 import functools
@@ -23,12 +23,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jdspg._machine.linalg import dense
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime.routes import on_platform
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem import widening
 from jdspg._problem.constraints import algebra
 from jdspg._problem.data import Data
@@ -37,7 +38,8 @@ from jdspg._problem.solution import LatentSolution, Solution, graph_of
 from jdspg._solver import driver
 from jdspg._solver.latent import iteration
 
-from . import demand, failures, joint, latent, sparse, system, wide
+from . import demand, failures, latent, linearised, sparse, system, wide
+from .linearised import Linearised
 
 
 def primal(data: Data, settings: Settings) -> Solution:
@@ -102,110 +104,123 @@ def _of_stand_in(
     solved, C = limits.solved, data.C
     identity = jnp.broadcast_to(jnp.eye(data.n, dtype=C.dtype), C.shape)
     X = jnp.where(solved, graph_of(solution), identity)
-    y, data, change = failures.zero_unless(solved, (solution.y, data, change))
+    y, W, data, change = failures.zero_unless(solved, (solution.y, solution.W, data, change))
     mu, weights = jax.tree.map(lambda x: jnp.where(solved, x, 1), (data.mu, data.weights))
-    data, dy, parts = data._replace(mu=mu, weights=weights), jnp.zeros_like(y), []
+    data, parts = data._replace(mu=mu, weights=weights), []
+    penalty = linearised.of(data, change, X, data.weighting * W, witness)
     if isinstance(solution, LatentSolution):
-        L = jnp.where(solved, solution.low_rank, 0)
-        dS, dX, dW, value = latent.tangents(data, change, X, L, witness, limits, pure_xla)
+        L, dy = jnp.where(solved, solution.low_rank, 0), jnp.zeros_like(y)
+        dS, dX, dW, value = latent.tangents(data, change, X, L, penalty, limits, pure_xla)
         parts = [dS, dS - dX]
-    elif data.coupling is not None:
-        dX, dW, value = joint.tangents(data, change, X, witness, limits)
     else:
-        dX, dy, dW, value = _single(data, change, C, solution.W, X, y, witness, limits, pure_xla)
-    return failures.zero_unless(solved, [dX, dy, dW, value, *parts])
+        dX, dy, dW, value = _tangents(data, change, X, y, W, penalty, limits, pure_xla)
+    return failures.zero_unless(solved, [dX, dy, dW, value + penalty.value, *parts])
 
 
-def _single(
+def _tangents(
     data: Data,
     change: Data,
-    C: Array,
-    W: Array,
     X: Array,
     y: Array,
-    witness: Array,
+    W: Array,
+    penalty: Linearised,
     limits: system.Limits,
     pure_xla: bool,
 ) -> tuple[Array, Array, Array, Array]:
-    """The tangents of X, y, W and the objective, for one group."""
-    slope = data.penalty.slope_change(change.penalty, X, data.penalize_diagonal)
-    # An entry with no penalty can move even if it is zero now.
-    penalty = data.full_penalty()
-    support = ((X != 0) | penalty.absent) & witness
+    """Of X, y and W; and of the objective, but for the penalty's part."""
+    logdet = dense.logdet(X) if X.ndim == 2 else jax.vmap(dense.logdet)(X)[:, None, None]
 
-    # The envelope theorem: at a saddle point, only the explicit dependence on the data counts.
-    value = jnp.sum((change.C + slope) * X) - change.mu * dense.logdet(X)
-    direct, push, refit = dense.symmetrize(change.C), None, None
-    if data.constraints is not None:
-        push, pull = jax.jvp(
-            lambda c: (c.b - algebra.apply(c, X), algebra.adjoint(c, y, len(X))),
-            (data.constraints,),
-            (change.constraints,),
-        )[1]
-        value, direct = value + jnp.sum(y * push), direct - pull
-        # So can one that a constraint fixes.
-        if (entries := algebra.fixed_entries(data.constraints, data.n)) is not None:
-            support |= entries[0] & ~penalty.known_zero
-    elif data.zeros is not None or data.penalty.varies:
-        refit = jnp.all(penalty.absent | penalty.known_zero | jnp.eye(data.n, dtype=bool))
-    at = system.Optimum(C, W, X, data.mu, support, refit, limits)
+    def explicit(data: Data) -> tuple[Array, ...]:
+        """The envelope theorem: at a saddle point, only this dependence on the data counts."""
+        w, missed, pull = data.weighting, y, 0.0
+        if (rows := data.constraints) is not None:
+            missed, pull = rows.b - algebra.apply(rows, X), algebra.adjoint(rows, y, data.n)
+        value = jnp.sum(w * data.C * X) - data.mu * jnp.sum(w * logdet)
+        return value, missed, data.C - pull, w * W
 
-    dX, dy, dW = _move(data, at, direct, dense.symmetrize(slope), change.mu, push, pure_xla)
-    if data.constraints is None:
+    value, push, direct, drift = jax.jvp(explicit, (data,), (change,))[1]
+    value, refit = value + jnp.sum(y * push), None
+    if data.constraints is None and (data.zeros is not None or data.lasso.varies):
+        box = data.full_box()
+        refit = jnp.all(box.absent | box.known_zero | jnp.eye(data.n, dtype=bool))
+    at = system.Optimum(data.C, W, X, data.mu, penalty.support, refit, limits)
+    # W is U over its group's weight, which may change too.
+    known = dense.symmetrize(direct) - drift / data.weighting
+    dX, dy, dU = _move(data, at, penalty, known, change.mu, push, pure_xla)
+    if data.constraints is None and penalty.support is not None:
         # That solve is then dead, unless W is used: dW from this dX would magnify its error.
-        dX = sparse.change(change.C + slope, at, pure_xla) + change.mu / data.mu * X
-    return dX, dy, dW, value
+        dX = sparse.change(change.C + penalty.slope, at, pure_xla) + change.mu / data.mu * X
+    return dX, dy, (dU - drift) / data.weighting, value
 
 
 def _move(
     data: Data,
     at: system.Optimum,
+    penalty: Linearised,
     direct: Array,
-    slope: Array,
     dmu: Array,
-    push: Array | None,
+    push: Array,
     pure_xla: bool,
 ) -> tuple[Array, Array, Array]:
-    """dX, dy and dW, given direct = dC - dA'y, the change in the slope, and push = db - dA(X)."""
-    X, support, constraints = at.X, at.support, data.constraints
+    """dX, dy and dU, given direct = dC - dA'y and push = db - dA(X)."""
+    X, constraints, w, step = at.X, data.constraints, data.weighting, penalty.step
+    slope, is_flat = dense.symmetrize(penalty.slope), penalty.support is not None
 
     def adjoint(y: Array) -> Array:
-        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, len(X))
+        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, data.n)
 
-    def expand(u: tuple[Array, Array]) -> Array:
-        """B u."""
-        return jnp.where(support, -adjoint(u[0]), dense.symmetrize(u[1]))
-
-    def reduce(M: Array) -> tuple[Array, Array]:
-        """B'M."""
-        inside, outside = jnp.where(support, M, 0), jnp.where(support, 0, M)
-        return (X[0, :0] if constraints is None else -algebra.apply(constraints, inside)), outside
+    def apply(M: Array) -> Array:
+        return jnp.zeros_like(push) if constraints is None else algebra.apply(constraints, M)
 
     def sandwich(M: Array) -> Array:
         return dense.symmetrize(matmul(X, matmul(M, X)))
 
-    base = dmu * X - sandwich(jnp.where(support, direct + slope, 0))
-    right = reduce(base)
-    if push is not None:
-        right = right[0] + data.mu * push, right[1]
-    frozen, rows = lax.stop_gradient((at, constraints))
+    def moves(u: tuple[Array, Array]) -> tuple[Array, Array]:
+        """V and B u."""
+        V = dense.symmetrize(u[1]) + (pull := adjoint(u[0]))
+        if is_flat:
+            return V, jnp.where(penalty.support, -pull, dense.symmetrize(u[1]))
+        return V, penalty.free(V) - pull
 
-    def invert(reports: bool, _: Any, r: Array) -> Array:
-        at = frozen if reports else frozen._replace(limits=frozen.limits.silent())
-        u = system.solve(unflatten(r), at, rows, pure_xla=pure_xla)
-        return ravel_pytree(u)[0]
+    def reduce(M: Array, N: Array, ridge: Array = 0) -> tuple[Array, Array]:
+        """B'M + E'(J' + ridge) N."""
+        rest = (1 + ridge) * N - penalty.held(M + N)
+        return apply(rest), M + rest
 
+    def product(u: tuple[Array, Array]) -> tuple[Array, Array]:
+        V, image = moves(u)
+        if is_flat:
+            return reduce(sandwich(image), 0)
+        # Moves that J ignores get a faint stiffness, or rounding along them could not be met.
+        ridge = float(jnp.finfo(X.dtype).eps) ** 0.5 / penalty.blur
+        return reduce(sandwich(image) / w, data.mu * penalty.held(step * V), ridge)
+
+    # Where a box leaves W free, v takes up the known part.
+    known = penalty.held(direct + slope) if is_flat else direct + slope / w
+    base = dmu * X - sandwich(known)
+    right = reduce(base, 0 if is_flat else data.mu * step * slope)
     # One flat vector, because JAX cannot transpose a solve in which part of the input is constant.
-    flat, unflatten = ravel_pytree(right)
+    flat, unflatten = ravel_pytree((right[0] + data.mu * push, right[1]))
+    frozen, rows, weights, blur = lax.stop_gradient((at, constraints, data.weights, penalty.blur))
+
+    def invert(reports: bool, times: Callable[[Array], Array], r: Array) -> Array:
+        at = frozen if reports else frozen._replace(limits=frozen.limits.silent())
+        if is_flat:
+            return ravel_pytree(system.solve(unflatten(r), at, rows, pure_xla=pure_xla))[0]
+        return system.solve_by_products(times, r, unflatten, at, rows, weights, blur)
+
     solution = lax.custom_linear_solve(
-        lambda u: ravel_pytree(reduce(sandwich(expand(unflatten(u)))))[0],
+        lambda u: ravel_pytree(product(unflatten(u)))[0],
         flat,
         # A callback would keep a solve alive that forward mode has no use for.
-        functools.partial(invert, constraints is not None),
+        functools.partial(invert, constraints is not None or not is_flat),
         functools.partial(invert, True),
         symmetric=True,
     )
-    dy, V = unflatten(solution)
-    dX = jnp.where(support, base - sandwich(expand((dy, V))), 0) / data.mu
-    dW = jnp.where(support, slope, dense.symmetrize(V) - direct + adjoint(dy))
-    return dX, dy, dW
+    (dy, _), (V, image) = unflatten(solution), moves(unflatten(solution))
+    dX = (base - sandwich(image) / w) / data.mu
+    if is_flat:
+        return penalty.held(dX), dy, slope + penalty.free(V - direct)
+    # Once more through the prox, which keeps zeros and ties exactly.
+    dU = slope + penalty.free(V)
+    return penalty.held(dX + step * dU) - step * slope, dy, dU

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jdspg._machine.linalg import dense, krylov, make_layout
 from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.linalg.plain import Plain
+from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import relay, xp
 from jdspg._machine.runtime.routes import Route, routed
 from jdspg._problem.constraints.public import Constraints
 from jdspg._problem.hessian import Hessian
 from jdspg._problem.options import Derivative, DerivativeReport
+from jdspg._problem.point import Point
 from jdspg._problem.rows import Rows
-from jdspg._problem.scaled import Point
 from jdspg._problem.settings import DEFAULT_AIM, Settings
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
@@ -164,6 +167,43 @@ def solve_on_subspace(
         return V
 
     return lax.custom_linear_solve(restricted(product), right, invert, symmetric=True)
+
+
+def solve_by_products(
+    product: Callable[[Array], Array],
+    right: Array,
+    unflatten: Callable[[Array], tuple[Array, Array]],
+    at: Optimum,
+    constraints: Constraints | None,
+    weights: Array | None,
+    blur: Array,
+) -> Array:
+    """For any penalty, on full matrices. The preconditioner is as in `linalg/spectrum.py`."""
+    d = jnp.sqrt(dense.diagonal(at.X))
+    root = d[..., :, None] * d[..., None, :]
+    Z, w = dense.inverse(at.X / root), 1 if weights is None else weights[:, None, None]
+    norms: Any = 1
+    if constraints is not None:
+        layout = Plain.whole(len(Z), Z.dtype)
+        norms = Rows.of(constraints, layout, layout.outer(d), 0).norms()
+
+    def precondition(r: Array) -> Array:
+        y, V = unflatten(r)
+        return ravel_pytree((y / norms / norms, w * dense.symmetrize(matmul(Z, V / root)) / root))[
+            0
+        ]
+
+    aim, tol = at.limits.goals(jnp.ones_like(d), dense.diagonal(Z), True)
+    goals = (
+        jnp.maximum(aim / blur, 10 * jnp.finfo(Z.dtype).eps),
+        jnp.where(blur < jnp.inf, tol / blur, -1),
+    )
+    system = krylov.System(lambda u, *_: product(u), precondition, krylov.inner)
+    u, *figures = _converge(
+        system, right, jnp.max(abs(right)), goals, at.limits, jnp.int32(0), jnp.bool(False)
+    )
+    at.limits.report(*figures)
+    return u
 
 
 @routed

@@ -23,7 +23,7 @@ from jdspg._machine.linalg.restricted import Entries
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.hessian import Hessian
-from jdspg._problem.scaled import Point
+from jdspg._problem.point import Point
 from jdspg._problem.terms import Terms
 
 # Memory is limited to so many unknowns, or to those of a tree. XLA pays for all that may come.

@@ -11,7 +11,8 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.interrupts import interrupted
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.hessian import Hessian
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 from jdspg._problem.terms import Terms
 
 from . import direct, splitting

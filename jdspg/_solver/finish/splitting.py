@@ -24,7 +24,7 @@ from jdspg._machine.linalg import krylov
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.hessian import Hessian
-from jdspg._problem.scaled import Point
+from jdspg._problem.point import Point
 
 # The metric is stretched by this power of the factor that balances the two parts. The factor itself
 # takes up to twice the products, and no stretch up to ten times.

@@ -13,7 +13,8 @@ from jdspg._problem import dual
 from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
 from jdspg._problem.options import Tuned
-from jdspg._problem.scaled import Point, Problem, equilibrated
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, equilibrated
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import RUNNING, Solution, Status, first_of
 from jdspg._problem.terms import Terms
@@ -49,9 +50,9 @@ FACTORED_WEIGHT = 100.0
 
 def cover(data: Data, settings: Settings) -> bool:
     """Whether a solve has this stage. With a scalar penalty and nothing else, the loop suffices."""
-    structured = data.zeros is not None or data.constraints is not None or not data.penalty.is_plain
+    structured = data.zeros is not None or data.constraints is not None or not data.lasso.is_plain
     wanted = isinstance(settings.method, Tuned) and settings.method.finish
-    return wanted and structured and data.coupling is None
+    return wanted and structured and data.extra.is_box
 
 
 class Run(NamedTuple):

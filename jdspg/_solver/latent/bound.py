@@ -13,7 +13,8 @@ from jdspg._machine.linalg import krylov
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
-from jdspg._problem.scaled import Point, Problem, point_as_returned, precision_as_returned
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, point_as_returned, precision_as_returned
 from jdspg._solver.certificate import gap
 from jdspg._solver.certificate.gap import Certificate
 

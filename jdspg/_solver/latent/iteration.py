@@ -12,7 +12,8 @@ from jdspg._machine.runtime.routes import Route, routed
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual, widening
 from jdspg._problem.data import Data
-from jdspg._problem.scaled import Point, Problem, to_user_precision, unscaled
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, to_user_precision, unscaled
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import RUNNING, LatentSolution, Progress, Status, first_of, has_matrix
 from jdspg._solver import driver

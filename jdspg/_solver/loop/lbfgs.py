@@ -1,7 +1,8 @@
 """Limited-memory BFGS on the entries that are free now, whichever were free for older pairs.
 
 An entry is free where `metric` is positive. `mixed` holds the gradient there, and elsewhere a step
-that the recursion leaves alone. In a joint model, a `Face` stands in for the metric.
+that the recursion leaves alone. If the penalty is no box, a `Face` stands in for the metric, and
+steps are those of W + t S, of which W takes the part along that face.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,11 @@ import numpy as np
 from jdspg._machine.kernels import Like
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
-from jdspg._problem import fused
-from jdspg._problem.coupled import Face
-from jdspg._problem.fused import twin
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem import twins
+from jdspg._problem.point import Point
+from jdspg._problem.proximal import Face
+from jdspg._problem.scaled import Problem
+from jdspg._problem.twins import twin
 
 # With the preconditioner, one pair does as well as six on well-posed problems, and every pair costs
 # passes over the matrices. More are used only once a solve has proved to be slow.
@@ -53,12 +55,15 @@ class _Descent(NamedTuple):
 
 def dtype(problem: Problem) -> np.dtype:
     """A direction needs few digits, so large problems save the memory traffic."""
-    return problem.C.dtype if problem.layout.n <= LARGEST_SIZE_FOR_MANY else np.dtype(np.float32)
+    short = problem.layout.n > LARGEST_SIZE_FOR_MANY and problem.penalty.is_box
+    return np.dtype(np.float32) if short else problem.C.dtype
 
 
 def empty(problem: Problem) -> History:
     capacity = 1 if problem.rows is None and problem.layout.preconditions else SOME_PAIRS
     capacity = MANY_PAIRS if problem.layout.n <= LARGEST_SIZE_FOR_MANY else capacity
+    if not problem.penalty.is_box:
+        capacity = 1 if problem.rows is None else SOME_PAIRS
     y = Like((capacity, *problem.b.shape), problem.b.dtype)
     W = Like((capacity, *problem.C.shape), dtype(problem))
     step, drop = (Point(*part) for part in problem.layout.zeros_like([(y, W), (y, W)]))
@@ -76,11 +81,23 @@ def remember(history: History, pair: Pair, keep: Array, age: Array) -> History:
     return History(pairs, slot, xp.where(keep, xp.minimum(history.usable + 1, limit), 0))
 
 
-def _on_free(pair: Pair, metric: Array) -> Pair:
+def _on_free(vector: Point, metric: Array | Face, is_step: bool) -> Point:
+    if not isinstance(metric, Face):
+        return Point(vector.y, xp.where(metric > 0, vector.W, 0))
+    return Point(vector.y, (metric.step_along if is_step else metric.along)(vector.W))
+
+
+def _restricted(pair: Pair, metric: Array | Face, forward: bool) -> Pair:
+    """Each loop takes the product with one of the two, and adds the other.
+
+    Across a face, that other one carries the change in S.
+    """
     step, drop = pair
-    if isinstance(metric, Face):
-        return Pair(Point(step.y, metric.step_along(step.W)), Point(drop.y, metric.along(drop.W)))
-    return Pair(*(Point(y, xp.where(metric > 0, W, 0)) for y, W in pair))
+    if not (isinstance(metric, Face) and forward):
+        step = _on_free(step, metric, True)
+    if not isinstance(metric, Face) or forward:
+        drop = _on_free(drop, metric, False)
+    return Pair(step, drop)
 
 
 def _add(a: Point, factor: Array, b: Point) -> Point:
@@ -88,14 +105,14 @@ def _add(a: Point, factor: Array, b: Point) -> Point:
     return jax.tree.map(lambda u, v: xp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b)
 
 
-@twin(fused.backward)
+@twin(twins.backward)
 def backward(
     problem: Problem, history: History, metric: Array, mixed: Point
 ) -> tuple[Point, Array]:
     """From the newest pair to the oldest: the vector to precondition, and the pairs' weights."""
 
     def visit(age: Array, old: _Descent) -> _Descent:
-        step, drop = _on_free(history.of_age(age), metric)
+        step, drop = _restricted(history.of_age(age), metric, False)
         curvature, along = problem.inner(step, drop), problem.inner(step, old.q)
         weights = xp.where(curvature > 0, xp.stack([1 / curvature, along / curvature]), 0)
         return _Descent(_add(old.q, -weights[1], drop), xp.put(old.weights, age, weights))
@@ -104,7 +121,7 @@ def backward(
     return xp.fori_loop(history.usable, visit, first)
 
 
-@twin(fused.forward)
+@twin(twins.forward)
 def forward(
     problem: Problem,
     history: History,
@@ -118,11 +135,11 @@ def forward(
 
     def visit(index: Array, q: Point) -> Point:
         age = history.usable - 1 - index
-        step, drop = _on_free(history.of_age(age), metric)
+        step, drop = _restricted(history.of_age(age), metric, True)
         inverse_curvature, share = weights[age]
         factor = share - inverse_curvature * problem.inner(drop, q)
         return _add(q, xp.where(inverse_curvature > 0, factor, 0), step)
 
-    step, gradient = _on_free(Pair(guess, mixed), metric)
-    W = mixed.W - gradient.W + alpha.astype(mixed.W.dtype) * step.W
+    W = alpha.astype(guess.W.dtype) * guess.W
+    W = W if isinstance(metric, Face) else xp.where(metric > 0, W, mixed.W)
     return xp.fori_loop(history.usable, visit, Point(alpha * guess.y, W))

@@ -16,7 +16,8 @@ from jdspg._machine.runtime.interrupts import interrupted
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 from jdspg._problem.solution import RUNNING, Progress, Status, first_of
 from jdspg._solver.certificate import evidence, gap, report
 from jdspg._solver.certificate.gap import Certificate
@@ -145,7 +146,7 @@ def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
     """The status that holds without a certificate, or RUNNING."""
-    due = (problem.rows is not None) and state.stalled | (state.iterations % EVIDENCE_PERIOD == 0)
+    due = problem.may_be_infeasible and state.stalled | (state.iterations % EVIDENCE_PERIOD == 0)
     infeasible = xp.cond(
         due, lambda: evidence.infeasible(problem, state.iterate, state.stalled), lambda: np.False_
     )

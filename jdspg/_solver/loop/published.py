@@ -1,12 +1,15 @@
 """Algorithm 2.1 of Nakagaki, Fukuda, Kim and Yamashita, step by step, in the paper's notation.
 
-The loop holds g / mu, so the paper's gradient is mu times the loop's.
+The loop holds g / mu, so the paper's gradient is mu times the loop's. If the penalty is no box, the
+prox of its conjugate takes the place of the projection; along a step, that lies under its chord.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jdspg._machine.linalg import krylov
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -14,7 +17,8 @@ from jdspg._problem import dual
 from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
 from jdspg._problem.options import DSPG
-from jdspg._problem.scaled import Point, Problem, unscaled
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, unscaled
 
 # With sigma_2 = 0.9 in the worst case this shrinks lambda by 1e-9; typically by 1e-200.
 MAX_TRIALS = 200
@@ -38,7 +42,8 @@ class Parts(NamedTuple):
         return unscaled(data, layout)
 
     def preferred_start(self, problem: Problem) -> Point | None:
-        return Point(xp.zeros_like(problem.b), xp.zeros_like(problem.C))
+        origin = Point(xp.zeros_like(problem.b), xp.zeros_like(problem.C))
+        return origin if problem.penalty.is_box else None
 
     def init(self, problem: Problem, iterate: Iterate) -> Memory:
         alpha = self.options.alpha_0
@@ -48,7 +53,7 @@ class Parts(NamedTuple):
         """Step 1."""
         if self.options.epsilon is None:
             return np.False_
-        y, W = search_direction(problem, iterate, xp.ones_like(problem.mu))
+        y, W = search_direction(problem, iterate, xp.ones_like(problem.mu))[:2]
         largest = xp.maximum(xp.max(abs(y), initial=0), problem.layout.largest(abs(W)))
         return largest <= self.options.epsilon
 
@@ -66,8 +71,20 @@ class Parts(NamedTuple):
 def search_direction(problem: Problem, iterate: Iterate, alpha: Array) -> Point:
     """Step 2: the projected gradient direction."""
     length = alpha * problem.mu
-    target = dual.advance(problem, iterate.point, length, iterate.gradient)
-    return Point(length * iterate.gradient.y, target.W - iterate.point.W)
+    if problem.penalty.is_box:
+        target = dual.advance(problem, iterate.point, length, iterate.gradient)
+    else:
+        target = problem.penalty.with_stride(length).point(problem.b, iterate.point.W, iterate.X)
+    return jax.tree.map(lambda a, b: a - b, target, iterate.point)._replace(
+        y=length * iterate.gradient.y
+    )
+
+
+def stepped(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
+    """A box projects it, so that rounding cannot carry it outside."""
+    if problem.penalty.is_box:
+        return dual.advance(problem, point, length, direction)
+    return krylov.add(point, length, direction)
 
 
 def step_bound(problem: Problem, point: Point, direction: Point, tau: float) -> Array:
@@ -89,10 +106,11 @@ def line_search(
 ) -> tuple[Iterate, Array]:
     """Steps 3a and 3b: the next iterate, and whether any trial passed."""
     slope = problem.inner(iterate.gradient, direction)
+    slope -= 0 if direction.conjugate is None else direction.conjugate
 
     def attempt(search: Search) -> Search:
         length = search.length
-        trial = dual.evaluate(problem, dual.advance(problem, iterate.point, length, direction))
+        trial = dual.evaluate(problem, stepped(problem, iterate.point, length, direction))
         accepted = trial.value >= xp.min(past) + options.gamma * length * slope
         peak = length * slope / (2 * (length * slope - (trial.value - iterate.value)))
         factor = xp.clip(xp.nan_to_num(peak), options.sigma_1, options.sigma_2)

@@ -14,9 +14,9 @@ import numpy as np
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
-from jdspg._problem.coupled import Coupled
 from jdspg._problem.dual import Iterate
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 from jdspg._problem.solution import RUNNING, Status, first_of
 from jdspg._solver.certificate import evidence, gap
 
@@ -51,7 +51,7 @@ class Stage(NamedTuple):
 
 def _unit(problem: Problem) -> Array:
     """The diagonal that the shift multiplies: the identity, in the variables' own units."""
-    size = abs(problem.layout.diag(problem.C) + problem.layout.diag(problem.penalty.upper))
+    size = abs(problem.layout.diag(problem.C) + problem.layout.diag(problem.penalty.lasso.upper))
     return xp.where(size > 0, size, 1)
 
 
@@ -100,7 +100,7 @@ def _enter(problem: Problem, stage: Stage) -> Entry:
     # The solution moves with the shift, and following that move makes room for a larger drop.
     trend = dual.difference(previous.point, stage.earlier)
     ideal = 0.9 * room + BOLDNESS * stage.drop
-    reach = xp.minimum(1, stage.shift / ideal)
+    reach, problem = xp.minimum(1, stage.shift / ideal), dual.in_metric(problem, previous.X)
 
     def attempt(entry: Entry) -> Entry:
         shift, trials = entry.shift, entry.trials
@@ -131,7 +131,7 @@ def _judge(
             lambda: evidence.look_for_descent(problem, outcome.iterate.point, outcome.iterations),
             lambda: np.False_,
         )
-    if isinstance(problem.penalty, Coupled):
+    if problem.layout.size > problem.layout.n:
         # It does not depend on the stage, so the first finds it.
         known = margin
         margin = xp.cond(known < np.inf, lambda: known, lambda: evidence.pooled_margin(problem))
@@ -190,9 +190,7 @@ def run(
         return Stage(outcome, shift, stage.number + 1, norm, earlier, drop, margin)
 
     zero, count = xp.zeros_like(problem.mu), np.int32(0)
-    blank = Outcome(
-        dual.blank(problem)._replace(point=point), gap.blank(problem), iterations, status
-    )
+    blank = Outcome(dual.blank(problem, point), gap.blank(problem), iterations, status)
     first = Stage(blank, zero, count, zero + 1, point, zero, zero + np.inf)
     outcome, shift, *_ = xp.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
 

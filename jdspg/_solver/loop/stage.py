@@ -6,13 +6,14 @@ from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.routes import Route
 from jdspg._machine.runtime.xp import Array
-from jdspg._problem import couplings, dual
+from jdspg._problem import dual
 from jdspg._problem.data import Data
-from jdspg._problem.scaled import Point, Problem, from_user_point
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, from_user_point, from_user_precision
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import RUNNING, Solution, Status, first_of, has_matrix
 from jdspg._problem.widening import widened
-from jdspg._solver.certificate import evidence, report
+from jdspg._solver.certificate import audit, evidence, report
 from jdspg._solver.start import guess
 
 from . import pace, published, shifts, tuned
@@ -48,6 +49,8 @@ def run(
     )
     outcome = iterate(method, problem, settings, point, done, status, limit)
     last, proof, iterations, status = outcome
+    if not data.extra.trusted:
+        status = xp.where(audit.passes(problem, point, last), status, Status.INVALID_INPUT.value)
     if may_give_way is not None:
         status = xp.where(may_give_way & gives_way(outcome, settings), RUNNING, status)
     return report.solution(problem, data, last.point, proof, iterations, status, settings.tol)
@@ -81,7 +84,7 @@ def gives_way(outcome: Outcome, settings: Settings) -> Array:
 
 def _status_at_sight(data: Data, layout: Layout) -> Array:
     """Unless something holds it, X_ii grows for free wherever C_ii + W_ii <= 0."""
-    loose = data.constraints is None and not couplings.has_diagonal(data.coupling)
+    loose = data.constraints is None and data.extra.spares_diagonal
     free = (layout.sum((data.variance() <= 0).astype(data.C.dtype)) > 0) & loose
     return first_of((free, Status.UNBOUNDED))
 
@@ -89,9 +92,9 @@ def _status_at_sight(data: Data, layout: Layout) -> Array:
 def _first_point(method: Method, problem: Problem, start: WarmStart | None, foreign: bool) -> Point:
     if start is not None:
         point = from_user_point(problem, start.y, start.W)
-        if foreign:
-            point = guess.rescaled(problem, point, problem.layout.pack(start.precision))
-        return guess.choose(problem, point, start.usable)
+        X = from_user_precision(problem, start.precision)
+        point = guess.rescaled(problem, point, X) if foreign else point
+        return guess.choose(problem, point._replace(S=X), start.usable)
     point, preferred = guess.choose(problem), method.preferred_start(problem)
     if preferred is None:
         return point

@@ -1,20 +1,20 @@
 """The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
-from jdspg._problem import dual, fused, gram
-from jdspg._problem.coupled import Coupled
+from jdspg._problem import dual, gram, twins
 from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
-from jdspg._problem.fused import twin
 from jdspg._problem.gram import InverseGram
 from jdspg._problem.options import Tuned
-from jdspg._problem.scaled import Point, Problem, equilibrated
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem, equilibrated
+from jdspg._problem.twins import twin
 
 from . import lbfgs
 
@@ -75,8 +75,7 @@ class Parts(NamedTuple):
         self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         steps, alpha, history, preconditioner, failed = memory
-        if isinstance(penalty := problem.penalty, Coupled):
-            problem = problem._replace(penalty=penalty.in_metric(dual.stride(problem, iterate.X)))
+        problem = dual.in_metric(problem, iterate.X)
         preconditioner = xp.cond(
             (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
             lambda: build_preconditioner(problem, iterate, preconditioner, steps),
@@ -115,25 +114,26 @@ def search_direction(
     history: lbfgs.History,
     preconditioner: Preconditioner,
 ) -> Point:
-    def quasi_newton(free: Any, metric: Array, W: Array) -> Point:
-        mixed, (space, inverse) = Point(iterate.gradient.y, W), preconditioner
-        q, weights = lbfgs.backward(problem, history, free, mixed)
-        y = q.y if inverse is None else inverse(q.y)
-        guess = Point(y, problem.layout.precondition(space, q.W, metric))
-        return lbfgs.forward(problem, history, free, mixed, guess, weights, alpha)
+    layout, (space, inverse) = problem.layout, preconditioner
+    W, X = iterate.point.W, iterate.X
+    if problem.penalty.is_box:
+        free, mixed_W = divide(problem, W, X, alpha, lbfgs.dtype(problem))
+    else:
+        free, mixed_W = problem.penalty.face(W, iterate.point.S), iterate.ascent.W
+    mixed = Point(iterate.gradient.y, mixed_W)
+    q, weights = lbfgs.backward(problem, history, free, mixed)
+    if problem.penalty.is_box:
+        V = layout.precondition(space, q.W, free)
+    else:
+        # Across the face, a spectral step of length one takes S to X, and a longer one overshoots.
+        along, spectral = free.along(q.W), free.stride / xp.maximum(alpha, 1)
+        V = layout.precondition(space, along, 1 / dual.root(problem, X)) - spectral * along
+        V = free.step_along(V) + spectral * q.W
+    guess = Point(q.y if inverse is None else inverse(q.y), V)
+    return lbfgs.forward(problem, history, free, mixed, guess, weights, alpha)
 
-    W, X, dtype = iterate.point.W, iterate.X, lbfgs.dtype(problem)
-    if not isinstance(problem.penalty, Coupled):
-        metric, mixed = divide(problem, W, X, alpha, dtype)
-        return quasi_newton(metric, metric, mixed)
-    # Fused entries are neither free nor bound, so the step divides by subspaces.
-    length, metric = alpha * problem.penalty.stride, 1 / dual.root(problem, X)
-    face = problem.penalty.face(W, length * X)
-    y, along = quasi_newton(face, metric.astype(dtype), face.along(X).astype(dtype))
-    return Point(y, along + (length * face.across(X)).astype(dtype))
 
-
-@twin(fused.divide)
+@twin(twins.divide)
 def divide(problem: Problem, W: Array, X: Array, alpha: Array, dtype: np.dtype) -> list[Array]:
     """The metric and the gradient on free entries; zero and the spectral step on the others."""
     metric = 1 / dual.root(problem, X)
@@ -173,10 +173,13 @@ def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Ar
         change, noise = trial.value - iterate.value, 4 * (iterate.noise + trial.noise)
         gain = xp.where(abs(change) > noise, change, slope - bend / 2)
         definite = xp.isfinite(trial.value) & (trial.noise < xp.maximum(1, 4 * iterate.noise))
-        accepted = definite & (slope > 0) & (gain >= SUFFICIENT_INCREASE * slope)
+        accepted = (slope > -idle) & (gain >= SUFFICIENT_INCREASE * slope - idle) & definite & ~last
         return Search(trial, pair, length, slope, bend, accepted, search.trials + 1)
 
-    zero = xp.zeros_like(iterate.value)
+    zero = idle = xp.zeros_like(iterate.value)
+    if not problem.penalty.is_box:
+        # A step that moves S alone gains nothing but rounding, and is needed all the same.
+        idle = 8 * problem.eps * xp.sqrt(iterate.stationarity * iterate.sensitivity)
     blank, pair = problem.layout.placeholder((iterate, lbfgs.Pair(direction, direction)))
     first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, np.False_, np.int32(0))
     return xp.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
@@ -184,16 +187,18 @@ def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Ar
 
 def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, Array, Array]:
     """s1 and -s2, then s1 . gradient and -s1 . s2."""
-    ends = (old.point.W, old.X), (new.point.W, new.X)
+    ends = (old.point.W, old.ascent.W), (new.point.W, new.ascent.W)
     step, drop, slope, bend = secant(problem, *ends, lbfgs.dtype(problem))
+    if not problem.penalty.is_box:
+        step += problem.penalty.stride * (new.point.S - old.point.S)
     dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
     pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
     return pair, slope + xp.sum(dy * old.gradient.y), bend + xp.sum(dy * drop_y)
 
 
-@twin(fused.secant)
+@twin(twins.secant)
 def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Array]:
-    """The part of `compare` in W, from two pairs (W, X)."""
+    """The part of `compare` in W, from two pairs of W and the gradient in it."""
     (old_W, old_X), (new_W, new_X) = old, new
     step, drop = new_W - old_W, old_X - new_X
     return [step.astype(dtype), drop.astype(dtype), *problem.layout.dots(step, old_X, drop)]

@@ -7,7 +7,8 @@ import numpy as np
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
-from jdspg._problem.scaled import Point, Problem
+from jdspg._problem.point import Point
+from jdspg._problem.scaled import Problem
 
 # The bold guess's share, tried in turn until g, which is concave, begins to fall.
 COLD_SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)
@@ -20,13 +21,15 @@ def rescaled(problem: Problem, point: Point, X: Array) -> Point:
     On the support of its X, W was on the old box, which gives the ratio of the penalties. Scaling
     by it keeps Z definite as the penalty falls, where clipping would not.
     """
-    layout, penalty, W = problem.layout, problem.penalty, point.W
-    slope = penalty.slope(X)
+    layout, box, W = problem.layout, problem.penalty.lasso, point.W
+    slope = box.slope(X)
     edges = (X != 0) & ~layout.on_diagonal & xp.isfinite(slope)
     new, old = layout.dots(X, xp.where(edges, slope, 0), xp.where(edges, W, 0))
+    if not problem.penalty.is_box:
+        new += problem.penalty.beyond_lasso(X) - problem.penalty.beyond_lasso(xp.where(edges, 0, X))
     ratio = new / old
-    stretched = xp.where(~penalty.known_zero & (abs(ratio) < 1), ratio * W, W)
-    return Point(point.y, penalty.pressed(stretched, X, edges))
+    W = xp.where(~box.known_zero & (ratio >= 0) & (ratio < 1), ratio * W, W)
+    return Point(point.y, xp.where(edges, slope, box.project(W)) if problem.penalty.is_box else W)
 
 
 def safe_guess(problem: Problem) -> Array:
@@ -45,20 +48,31 @@ class _Search(NamedTuple):
 def choose(problem: Problem, warm: Point | None = None, usable: Any = np.False_) -> Point:
     """The best feasible point found; failing that, the safe guess.
 
-    The bold guess is `warm`, if that is `usable`. Otherwise it makes Z the soft-thresholded C:
-    close to optimal for a sparse X, but not always definite.
+    The bold guess is `warm`, if that is `usable`; its S is its X. Otherwise it makes Z the
+    soft-thresholded C: close to optimal for a sparse X, but not always definite.
     """
-    layout, penalty = problem.layout, problem.penalty
-    safe, bold = safe_guess(problem), Point(xp.zeros_like(problem.b), penalty.project(-problem.C))
+    layout, penalty, box = problem.layout, problem.penalty, problem.penalty.lasso
+    safe, bold = safe_guess(problem), Point(xp.zeros_like(problem.b), box.project(-problem.C))
+    if not penalty.is_box:
+        variance = layout.diag(problem.C) + layout.diag(box.upper)
+        X = layout.from_diagonal(1 / xp.where(variance > 0, variance, 1))
+        bold = Point(
+            bold.y, penalty.point(bold.y, xp.where(layout.on_diagonal, 0, -problem.C), X).W, X
+        )
     if warm is not None:
         usable &= xp.isfinite(problem.inner(warm, warm))
-        bold = xp.choose(usable, warm, bold)
+        bold = xp.choose(usable, warm._replace(S=None) if penalty.is_box else warm, bold)
     shares = xp.choose(usable, *np.array([WARM_SHARES, COLD_SHARES], safe.dtype))
 
     def blend(index: Array) -> Point:
         share = xp.item(shares, index)
-        W = dual.moved(problem, share * bold.W, 1 - share, safe)
-        return Point(share * bold.y, xp.where(layout.on_diagonal, penalty.upper, W))
+        if penalty.is_box:
+            W = dual.moved(problem, share * bold.W, 1 - share, safe)
+            return Point(share * bold.y, xp.where(layout.on_diagonal, box.upper, W))
+        safer = xp.where(layout.on_diagonal, box.upper, safe)
+        W = xp.where(layout.on_diagonal & ~usable, safer, share * bold.W + (1 - share) * safer)
+        S = xp.where(layout.on_diagonal, bold.S, share * bold.S)
+        return dual.in_metric(problem, S).penalty.point(share * bold.y, W, S)
 
     def try_next(search: _Search) -> _Search:
         point = blend(search.best + 1)

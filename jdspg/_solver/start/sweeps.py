@@ -12,7 +12,6 @@ import numpy as np
 from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
 from jdspg._machine.runtime import relay, xp
-from jdspg._problem import couplings
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
 from jdspg._problem.settings import Settings
@@ -26,7 +25,6 @@ MAX_SWEEPS = 200
 NEGLIGIBLE_WORK = 3e8
 # The kernel measures the first of `gap.Parts`, and then the dual objective.
 MEASURES = 5
-COUPLINGS = "group", "consecutive", "all"
 
 
 class Operands(NamedTuple):
@@ -68,7 +66,8 @@ class Swept(NamedTuple):
 def cover(data: Data, settings: Settings) -> bool:
     """Whether the sweeps can start this solve, given the kernels."""
     method = settings.method
-    return isinstance(method, Tuned) and not method.pure_xla and data.constraints is None
+    wanted = isinstance(method, Tuned) and not method.pure_xla
+    return wanted and data.constraints is None and data.extra.sweep(data.weights) is not None
 
 
 def _most_sweeps(data: Data) -> int:
@@ -78,13 +77,13 @@ def _most_sweeps(data: Data) -> int:
 
 def operands(data: Data, settings: Settings) -> Operands:
     init, nothing = settings.init, data.C.dtype.type(0)
-    uniform = data.zeros is None and not data.penalty.varies
-    positive, negative = (data.penalty if uniform else data.full_box()).costs
+    uniform = data.zeros is None and not data.lasso.varies
+    positive, negative = (data.lasso if uniform else data.full_box()).costs
     return Operands(
         C=data.given_C,
         positive=positive,
         negative=negative,
-        diagonal=data.penalty.on_diagonal(data.n, data.penalize_diagonal),
+        diagonal=data.lasso.on_diagonal(data.n, data.penalize_diagonal),
         first_W=nothing if init is None else init.W,
         first_X=nothing if init is None else init.precision,
         warm=np.False_ if init is None else init.usable,
@@ -98,17 +97,9 @@ def operands(data: Data, settings: Settings) -> Operands:
     )
 
 
-def _joint_operands(data: Data) -> tuple:
-    """Those that follow the others, for a joint model."""
-    if (coupling := data.coupling) is None:
-        return ()
-    kind = np.int32(COUPLINGS.index(getattr(coupling, "pairs", "group")))
-    return coupling.strength, data.weights, kind, np.bool(couplings.has_diagonal(coupling))
-
-
 def results(data: Data, settings: Settings) -> Results:
     """Their shapes."""
-    batch = data.C.shape[: -2 if data.coupling is None else -3]
+    batch = data.C.shape[: -data.axes]
     reported = _most_sweeps(data) if settings.callback else 0
     return Results(
         X=data.C,
@@ -125,8 +116,8 @@ def run(data: Data, settings: Settings) -> Swept:
 
     In NumPy, a batch is a leading axis of C, and of the warm start if the items have their own.
     """
-    inputs, shapes = (*operands(data, settings), *_joint_operands(data)), results(data, settings)
-    kernel, axes = ("sweep", 2) if data.coupling is None else ("sweep_joint", 3)
+    kernel, more = data.extra.sweep(data.weights) or ("", ())
+    inputs, shapes = (*operands(data, settings), *more), results(data, settings)
     batch = shapes.sweeps.shape
 
     def watch(outputs: list[Any], count: int) -> None:
@@ -136,7 +127,7 @@ def run(data: Data, settings: Settings) -> Swept:
         found = Results(*kernels.trace(kernel, shapes, *inputs, batched=True))
     else:
         shared = (None,) * len(batch)
-        items = (x if np.ndim(x) > axes else np.asarray(x)[shared] for x in inputs)
+        items = (x if np.ndim(x) > data.axes else np.asarray(x)[shared] for x in inputs)
         outputs = kernels.run(kernel, shapes, *items, watch=settings.callback and watch)
         found = Results(*outputs)
 

@@ -15,18 +15,20 @@ from jdspg._machine.kernels import Like
 from jdspg._machine.linalg.native import Native
 from jdspg._machine.runtime.xp import Array
 
-from .scaled import Point, Problem
+from .point import Point
+from .scaled import Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def twin(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Have the decorated function of a `Problem` run `kernel` instead, on the native route."""
+    """Have the decorated function of a `Problem` run `kernel` instead, for a native box."""
 
     def decorate(plain: Any) -> Any:
         @functools.wraps(plain)
         def either(problem: Problem, *args: Any) -> Any:
-            return (kernel if problem.layout.native else plain)(problem, *args)
+            fits = problem.layout.native and problem.penalty.is_box
+            return (kernel if fits else plain)(problem, *args)
 
         return either
 
@@ -62,9 +64,11 @@ def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Ar
 
 def backward(problem: Problem, history: Any, metric: Array, mixed: Point) -> tuple[Point, Array]:
     table = Like((history.capacity, 2), mixed.y.dtype)
-    y, W, weights = _call(problem, "backward", [*mixed, table], metric, mixed.W, history, mixed.y)
+    y, W, weights = _call(
+        problem, "backward", [*mixed[:2], table], metric, mixed.W, history, mixed.y
+    )
     return Point(y, W), weights
 
 
 def forward(problem: Problem, history: Any, metric: Array, mixed: Point, *rest: Any) -> Point:
-    return Point(*_call(problem, "forward", list(mixed), metric, mixed.W, history, rest))
+    return Point(*_call(problem, "forward", [*mixed[:2]], metric, mixed.W, history, rest))
