@@ -11,11 +11,11 @@ Example:
     True
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, optimize, special
+
+from jdspg._machine.kinds import Seed
 
 __all__ = ["MODELS", "known_zeros", "precision", "random_precision", "sample"]
 
@@ -50,7 +50,7 @@ def precision(model: str, n: int) -> NDArray[np.float64]:
     return P
 
 
-def random_precision(n: int, density: float = 0.1, *, seed: Any = None) -> NDArray[np.float64]:
+def random_precision(n: int, density: float = 0.1, *, seed: Seed = None) -> NDArray[np.float64]:
     """A definite matrix with entries in {-1, 0, 1} off the diagonal, from U'U for a sparse sign U.
 
     `density` is the expected share of non-zeros off the diagonal, for large n. It levels off at
@@ -76,7 +76,7 @@ def random_precision(n: int, density: float = 0.1, *, seed: Any = None) -> NDArr
     return P + max(-1.2 * lowest, 1e-3) * np.eye(n)
 
 
-def sample(precision: ArrayLike, count: int, *, seed: Any = None) -> NDArray[np.float64]:
+def sample(precision: ArrayLike, count: int, *, seed: Seed = None) -> NDArray[np.float64]:
     """`count` rows drawn from the zero-mean Gaussian with this precision matrix."""
     try:
         upper = linalg.cholesky(np.asarray(precision, float))
@@ -86,7 +86,7 @@ def sample(precision: ArrayLike, count: int, *, seed: Any = None) -> NDArray[np.
     return linalg.solve_triangular(upper, noise).T
 
 
-def known_zeros(precision: ArrayLike, share: float = 0.5, *, seed: Any = None) -> NDArray[np.bool]:
+def known_zeros(precision: ArrayLike, share: float = 0.5, *, seed: Seed = None) -> NDArray[np.bool]:
     """A symmetric mask for `solve(zeros=...)` that holds each true zero with chance `share`."""
     if not 0 <= share <= 1:
         raise ValueError(f"share must be between 0 and 1, not {share}")

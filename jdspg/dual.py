@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdspg._machine.kinds import MatrixLike, Rho
+
 from ._machine.arrays import float_dtype, shaped_array
 from ._machine.linalg import dense, krylov
 from ._machine.linalg.plain import Plain
@@ -65,7 +67,7 @@ def gradient(
     return problem.mu * dual.gradient(problem, problem.layout.pack(X)).y, problem.mu * X
 
 
-def project(W: ArrayLike, rho: Any) -> Array:
+def project(W: ArrayLike, rho: Rho) -> Array:
     """The nearest matrix with |W| <= rho. An infinite rho, a known zero, leaves its entry free."""
     return read_box(rho, jnp.asarray).project(jnp.asarray(W))
 
@@ -83,7 +85,9 @@ def barzilai_borwein(
     )
 
 
-def _set_up(C: Any, y: Any, W: Any, mu: Any, constraints: Any) -> tuple[Problem, Point, Array]:
+def _set_up(
+    C: MatrixLike, y: Any, W: Any, mu: Any, constraints: Any
+) -> tuple[Problem, Point, Array]:
     C = square_matrix(C)
     n, dtype = len(C), float_dtype(C)
     constraints = checks.prepare(constraints, n, dtype)

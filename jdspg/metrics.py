@@ -9,10 +9,10 @@ Example:
     0.385 1.0
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+
+from jdspg._machine.kinds import MatrixLike
 
 from ._data import labels
 from ._machine.arrays import float_dtype, shaped_array
@@ -22,25 +22,25 @@ from ._machine.linalg.routines import matmul
 __all__ = ["entropy_loss", "quadratic_loss", "sensitivity", "specificity"]
 
 
-def entropy_loss(truth: Any, estimate: Any) -> Array:
+def entropy_loss(truth: MatrixLike, estimate: MatrixLike) -> Array:
     """(Tr(Sigma X) - logdet(Sigma X) - n) / n."""
     P, X = _pair(truth, estimate)
     return (jnp.sum(dense.inverse(P) * X) + dense.logdet(P) - dense.logdet(X)) / len(P) - 1
 
 
-def quadratic_loss(truth: Any, estimate: Any) -> Array:
+def quadratic_loss(truth: MatrixLike, estimate: MatrixLike) -> Array:
     """The Frobenius norm of Sigma X - I, over n."""
     P, X = _pair(truth, estimate)
     return jnp.linalg.norm(matmul(dense.inverse(P), X) - jnp.eye(len(P), dtype=X.dtype)) / len(P)
 
 
-def sensitivity(truth: Any, estimate: Any, *, threshold: float = 0.0) -> Array:
+def sensitivity(truth: MatrixLike, estimate: MatrixLike, *, threshold: float = 0.0) -> Array:
     """The share of true non-zeros, diagonal included, where |X| > threshold."""
     P, X = _pair(truth, estimate)
     return _share(abs(X) > threshold, P != 0, X)
 
 
-def specificity(truth: Any, estimate: Any, *, threshold: float = 0.0) -> Array:
+def specificity(truth: MatrixLike, estimate: MatrixLike, *, threshold: float = 0.0) -> Array:
     """The share of true zeros where |X| <= threshold; NaN if there are none."""
     P, X = _pair(truth, estimate)
     return _share(abs(X) <= threshold, P == 0, X)
@@ -50,7 +50,7 @@ def _share(hits: Array, among: Array, X: Array) -> Array:
     return jnp.where(jnp.isnan(X).any(), jnp.nan, jnp.mean(hits, dtype=X.dtype, where=among))
 
 
-def _pair(truth: Any, estimate: Any) -> tuple[Array, Array]:
+def _pair(truth: MatrixLike, estimate: MatrixLike) -> tuple[Array, Array]:
     P = labels.read_matrix("truth", truth)
     estimate = labels.aligned("estimate", estimate, labels.of(P), "truth")
     square = P.shape[:1] * 2 or (1, 1)

@@ -36,6 +36,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jdspg._machine.kinds import MatrixLike, Rho, Seed, TableLike
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.display import brief
 
 from ._data import scaler, semidefinite, table
@@ -80,7 +82,7 @@ class Selection:
 
     solution: Solution
     index: int
-    rhos: Any
+    rhos: Rho
     scores: np.ndarray
     status: np.ndarray
     criterion: str
@@ -101,9 +103,9 @@ class Selection:
 
 
 def ebic(
-    C: Any,
-    n_samples: Any,
-    rhos: Any = None,
+    C: MatrixLike,
+    n_samples: Array,
+    rhos: Rho = None,
     *,
     gamma: float = 0.5,
     refit: bool = True,
@@ -143,7 +145,7 @@ def ebic(
     return _conclude("EBIC", choice.by_ebic(grid, count, gamma, refit))
 
 
-def effective_samples(samples: Any) -> float:
+def effective_samples(samples: TableLike) -> float:
     """The N for `ebic` when values are missing: the mean, over pairs of variables, of the number of
     rows that have both. Each entry of a pairwise C rests on that many.
     """
@@ -154,15 +156,15 @@ def effective_samples(samples: Any) -> float:
 
 
 def cross_validate(
-    samples: Any,
-    rhos: Any = None,
+    samples: TableLike,
+    rhos: Rho = None,
     *,
     folds: Any = 5,
-    seed: Any = 0,
+    seed: Seed = 0,
     standardize: bool | None = None,
     estimator: Callable[[Any], Any] = covariance,
     coupling: Coupling | None = None,
-    trace_penalty: Any = None,
+    trace_penalty: Array = None,
     mesh: Mesh | None = None,
     **keywords: Any,
 ) -> Selection:
@@ -198,13 +200,13 @@ def cross_validate(
 
 
 def stars(
-    samples: Any,
-    rhos: Any = None,
+    samples: TableLike,
+    rhos: Rho = None,
     *,
     beta: float = 0.05,
     subsamples: int | Iterable[Any] = 20,
     size: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     standardize: bool | None = None,
     estimator: Callable[[Any], Any] = covariance,
     mesh: Mesh | None = None,

@@ -4,13 +4,15 @@ from typing import Any, Literal
 
 import jax
 
+from jdspg._machine.kinds import TableLike
+
 from . import labels
 from . import semidefinite as cone
 from .estimator import MAX_LEVELS, Estimator
 
 
 def covariance(
-    samples: Any,
+    samples: TableLike,
     *,
     standardize: bool = False,
     rank: bool | Literal["spearman", "kendall", "polychoric"] = False,

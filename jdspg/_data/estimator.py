@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jdspg._machine.arrays import is_traced
+from jdspg._machine.kinds import TableLike
 from jdspg._machine.runtime import xp
 
 from . import doubts, em, evidence, kendall, labels, moments, polychoric, suspects, table
@@ -61,7 +62,7 @@ class Estimator:
     def may_be_indefinite(self) -> bool:
         return bool(self.rank) or self.missing == "pairwise"
 
-    def read(self, samples: Any, remedy: str = "Pass it to solve as it is") -> Table:
+    def read(self, samples: TableLike, remedy: str = "Pass it to solve as it is") -> Table:
         return self.adopt(table.read(samples, ordinal=bool(self.rank)), remedy)
 
     def adopt(self, samples: Table, remedy: str, name: str = "samples") -> Table:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 
 from . import serial
 
@@ -63,7 +64,7 @@ def stacked(each: list[Evidence | None], n: int) -> Evidence | None:
 
 
 def measured(
-    scores: np.ndarray, C: np.ndarray, kept: Any, decay: float, has_tails: bool
+    scores: np.ndarray, C: np.ndarray, kept: Array, decay: float, has_tails: bool
 ) -> Evidence | None:
     """None if nothing sets C apart from that of independent Gaussian rows.
 
@@ -98,7 +99,7 @@ def _unshared(scores: np.ndarray) -> np.ndarray:
     return rest[:, sizes > 1e-3] / sizes[sizes > 1e-3]
 
 
-def _tails(filled: np.ndarray, C: np.ndarray, shared: Any) -> float:
+def _tails(filled: np.ndarray, C: np.ndarray, shared: Array) -> float:
     """The mean of z_i^2 z_j^2 over pairs of columns, as a multiple of the Gaussian 1 + 2 r^2.
 
     Skewed columns make a correlation skewed. Where tests look, that is like so much more variance.

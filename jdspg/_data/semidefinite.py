@@ -10,17 +10,18 @@ from scipy.linalg import lapack
 
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 
 from . import labels
 
 
-def _unit(C: Any) -> tuple[Any, Any]:
+def _unit(C: Array) -> tuple[Any, Any]:
     """C in the units that give it a unit diagonal, and those units."""
     root = xp.sqrt(xp.where(xp.diagonal(C) > 0, xp.diagonal(C), 1))
     return C / xp.outer(root, root), root
 
 
-def standardized(C: Any) -> Any:
+def standardized(C: Array) -> Any:
     """The correlations of a concrete C, or of each in a stack. A constant stays zero."""
     matrix = np.asarray(C)
     return labels.like(
@@ -28,7 +29,7 @@ def standardized(C: Any) -> Any:
     )
 
 
-def project(C: Any) -> Any:
+def project(C: Array) -> Any:
     """Set the negative eigenvalues of the correlations to zero, then restore the variances."""
     R, root = _unit(C)
     values, vectors = xp.of(C).linalg.eigh(R)
@@ -38,7 +39,7 @@ def project(C: Any) -> Any:
     return xp.where(xp.of(C).eye(len(C), dtype=bool), xp.maximum(C, 0), result)
 
 
-def is_indefinite(C: Any) -> bool:
+def is_indefinite(C: Array) -> bool:
     """By more than rounding. It costs one factorisation."""
     C = np.asarray(C)
     eps = np.finfo(np.float32 if C.dtype == np.float32 else float).eps
@@ -47,7 +48,7 @@ def is_indefinite(C: Any) -> bool:
     return bool(lapack.dpotrf(R.T, overwrite_a=True, clean=False)[1])
 
 
-def repaired(C: Any, warn_as: str | None = None) -> Any:
+def repaired(C: Array, warn_as: str | None = None) -> Any:
     """A concrete C, projected if it needs it. One that lacks evidence has had its warning."""
     if C.ndim == 3:
         parts = (labels.like(part, C) for part in np.asarray(C))

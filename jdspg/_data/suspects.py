@@ -16,6 +16,7 @@ NAMELESS = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|\.\.\.1")
 NUMBERING = re.compile(
     r"(?i:index|level_\d+|(.*[ _.])?id|row([ _.]?(names?|nr|number))?)|.*[a-z]I[Dd]"
 )
+SEPARATORS = set(";\t|")
 # In fewer rows, measurements can be distinct by chance.
 LEAST_ROWS = 12
 # Among thousands of columns with long tails, a few hit a code once by chance. So codes that stand
@@ -33,23 +34,32 @@ def refuse(table: Table, remedy: str, name: str = "samples") -> None:
             f"{name} is a covariance or correlation matrix, and has no row for each sample. "
             f"{remedy}. If its rows are samples after all, pass an array of them in another order"
         )
-    if (names := table.labels or ()) and len(names) == 1 and set(";\t|") & set(str(names[0])):
+    names = table.labels or ()
+    if len(names) == 1 and SEPARATORS & set(str(names[0])):
         raise ValueError(
             f"{name} has only the column {names[0]!r}, so its file was not split into fields. "
             "If that is one variable after all, rename it"
         )
-    if indices := [f"column {label!r}" for k, label in enumerate(names) if _is_index(table, k)]:
+    indices = [f"column {label!r}" for k, label in enumerate(names) if _is_index(table, k, label)]
+    if indices:
         raise ValueError(
             f"{name}: {_listed(indices)} only numbers the rows, as a saved index does. Drop it; or "
             "if it is a variable after all, rename it"
         )
-    found = {
-        columns.start + k: suspects
-        for columns, strip in table.strips()
-        for k, suspects in codes.find(strip).items()
-    }
-    rows = [suspects.rows for suspects in found.values() if suspects.certain]
-    if max(rows, default=0) > 1 or len(rows) >= LEAST_SHARE * table.values.shape[1]:
+    _refuse_codes(table, name)
+
+
+def _refuse_codes(table: Table, name: str) -> None:
+    """Values such as -999, which stand for missing ones."""
+    found: dict[int, codes.Suspects] = {}
+    for columns, strip in table.strips():
+        found |= {columns.start + k: suspects for k, suspects in codes.find(strip).items()}
+    counts = [suspects.rows for suspects in found.values() if suspects.certain]
+    repeated, widespread = (
+        max(counts, default=0) > 1,
+        len(counts) >= LEAST_SHARE * table.values.shape[1],
+    )
+    if repeated or widespread:
         raise ValueError(
             f"{name}: {_describe(table, found)} If they are measurements, add 0.5 to those "
             "columns, which changes no covariance"
@@ -87,29 +97,36 @@ def _is_covariance(table: Table) -> bool:
     count, n = table.values.shape
     if count != n or n < 2 or sparse.issparse(table.values):
         return False
-    M, names = np.asarray(table.values), table.labels
-    order = labels.find(names, table.row_labels) if names and table.row_labels else None
-    M = M[order] if order and labels.unless_default(names) else M
-    if not ((M.diagonal() >= 0).all() and M.diagonal().any() and np.allclose(M[0], M[:, 0])):
+    M = np.asarray(table.values)
+    if labels.unless_default(table.labels) and table.row_labels:
+        # The rows may name the same variables in another order.
+        M = M[labels.find(table.labels or (), table.row_labels) or slice(None)]
+    variances = M.diagonal()
+    # The first row rules out nearly every table, at little cost.
+    if not ((variances >= 0).all() and variances.any() and np.allclose(M[0], M[:, 0])):
         return False
-    M = M.astype(float)
-    bound = np.outer(*[np.sqrt(M.diagonal())] * 2)
+    M, root = M.astype(float), np.sqrt(variances, dtype=float)
+    bound = np.outer(root, root)
     with np.errstate(invalid="ignore"):
         return bool((abs(M - M.T) <= 1e-4 * bound).all() and (abs(M) <= 1.001 * bound).all())
 
 
-def _is_index(table: Table, k: int) -> bool:
+def _is_index(table: Table, k: int, name: object) -> bool:
     """Only its name can tell, as honest columns count up too: years do."""
-    assert table.labels is not None
-    name = table.labels[k]
-    # R's `read.csv` calls the saved row names X.
-    from_r = k == 0 and name == "X"
-    if not (
-        isinstance(name, str) and (from_r or NAMELESS.fullmatch(name) or NUMBERING.fullmatch(name))
-    ):
+
+    def column() -> np.ndarray:
+        return table.columns([k])[:, 0].astype(float)
+
+    if not isinstance(name, str):
         return False
-    column = table.columns([k])[:, 0].astype(float)
     if NAMELESS.fullmatch(name):
-        return bool(np.isfinite(column).any())
-    distinct = (np.diff(column if from_r else np.sort(column)) > 0).all()
-    return len(column) >= LEAST_ROWS and bool(distinct and (column == column.round()).all())
+        return bool(np.isfinite(column()).any())
+    if NUMBERING.fullmatch(name):
+        return _counts_up(np.sort(column()))
+    # R's `read.csv` calls the saved row names X.
+    return k == 0 and name == "X" and _counts_up(column())
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    rises, whole = (np.diff(values) > 0).all(), (values == values.round()).all()
+    return len(values) >= LEAST_ROWS and bool(rises and whole)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jdspg._machine.arrays import float_dtype, is_traced, real_array
+from jdspg._machine.kinds import TableLike
+from jdspg._machine.runtime.xp import Array
 
 from . import frames, labels, text
 from .labels import Labels
@@ -16,7 +18,7 @@ ENTRIES_PER_STRIP = 2**20
 
 
 class Table(NamedTuple):
-    values: Any  # shape (N, n), with NaN where one is missing; sparse only unless converted
+    values: Array  # shape (N, n), with NaN where one is missing; sparse only unless converted
     labels: Labels
     source: Any = None
     # The columns that are declared ordered; once an estimator has adopted the table, those that it
@@ -24,7 +26,7 @@ class Table(NamedTuple):
     ordinal: np.ndarray | None = None
     row_labels: Labels = None
 
-    def columns(self, index: Any) -> np.ndarray:
+    def columns(self, index: Array) -> np.ndarray:
         if sparse.issparse(self.values):
             return self.values[:, index].toarray()
         # Slicing a JAX array would compile.
@@ -37,10 +39,10 @@ class Table(NamedTuple):
         for first in range(0, n, width):
             yield (index := slice(first, min(first + width, n))), self.columns(index)
 
-    def rows(self, index: Any) -> "Table":
+    def rows(self, index: Array) -> "Table":
         return self._replace(values=self.values[index], source=None, row_labels=None)
 
-    def rows_as_given(self, index: Any) -> Any:
+    def rows_as_given(self, index: Array) -> Any:
         index = np.arange(len(self.values))[index]
         if frames.is_frame(self.source):
             return frames.take_rows(self.source, index)
@@ -55,14 +57,14 @@ class Table(NamedTuple):
         columns.sort(axis=1)
         return columns
 
-    def refuse(self, bad: Any, complaint: str) -> None:
+    def refuse(self, bad: Array, complaint: str) -> None:
         """Name the first column, or pair of columns, that is marked."""
         if not is_traced(bad) and bad.any():
             first = dict.fromkeys(np.argwhere(bad)[0])
             columns = " and ".join(f"column {labels.name(self.labels, i)}" for i in first)
             raise ValueError(f"samples: {columns} {complaint}")
 
-    def refuse_gaps(self, absent: Any, advice: str, first: int = 0) -> None:
+    def refuse_gaps(self, absent: Array, advice: str, first: int = 0) -> None:
         """`absent` marks the missing values in the columns from `first` on."""
         if not is_traced(absent) and absent.any():
             absent = np.asarray(absent)
@@ -73,7 +75,9 @@ class Table(NamedTuple):
             self.refuse(np.pad(gappy, (first, 0)), complaint)
 
 
-def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bool = True) -> Table:
+def read(
+    samples: TableLike, ordinal: bool = False, name: str = "samples", convert: bool = True
+) -> Table:
     """With `ordinal`, ordered categories count as numbers.
 
     Unless `convert`, no array is copied, and a sparse one stays sparse.
@@ -103,12 +107,12 @@ def read(samples: Any, ordinal: bool = False, name: str = "samples", convert: bo
     return Table(values, names, samples, ordered, rows)
 
 
-def is_annotated(samples: Any) -> bool:
+def is_annotated(samples: TableLike) -> bool:
     """Whether it is an AnnData."""
     return all(hasattr(type(samples), name) for name in ("X", "var_names", "obs_names"))
 
 
-def without_text(name: str, values: Any) -> Any:
+def without_text(name: str, values: Array) -> Any:
     """An array or nested lists, with any text cast strictly before NumPy does so more freely."""
     given = np.array(values, object) if _holds_text(values) else values
     if not (isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "OSUT"):

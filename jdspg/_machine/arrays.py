@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
+from jax.typing import DTypeLike
 from scipy import sparse
+
+from jdspg._machine.kinds import Tree
 
 from .runtime import exits
 from .runtime.placement import replicated
@@ -24,7 +27,7 @@ def is_staged() -> bool:
     return _probe.bind() is not None
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -77,7 +80,7 @@ def float_dtype(array: Any) -> np.dtype:
     return np.dtype(np.float32)
 
 
-def cast(array: Any, dtype: Any) -> Any:
+def cast(array: Any, dtype: DTypeLike) -> Any:
     """Convert, to a strong type, without compiling anything for a concrete array on the host."""
     if not isinstance(array, jax.Array) or (array.ndim == 0 and not is_traced(array)):
         with np.errstate(over="ignore"):

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdspg._machine.runtime.xp import Array
+
 from .options import DSPG, Derivative, Tuned
 from .solution import Solution, graph_of
 
@@ -18,22 +20,22 @@ DERIVATIVE_AIM = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-11}
 class WarmStart(NamedTuple):
     """What a solve takes from an earlier one. It starts cold unless that is usable and finite."""
 
-    y: Any
-    W: Any
-    precision: Any
-    usable: Any
+    y: Array
+    W: Array
+    precision: Array
+    usable: Array
 
     @classmethod
-    def of(cls, solution: Solution, usable: Any = np.True_) -> "WarmStart":
+    def of(cls, solution: Solution, usable: Array = np.True_) -> "WarmStart":
         return cls(solution.y, solution.W, graph_of(solution), usable)
 
 
 class Settings(NamedTuple):
     method: DSPG | Tuned
-    tol: Any
-    aim: Any  # a tolerance to go on to, as far as rounding allows
-    own_rule: Any  # stop by the method's rule, not on the gap
-    max_iter: Any
+    tol: Array
+    aim: Array  # a tolerance to go on to, as far as rounding allows
+    own_rule: Array  # stop by the method's rule, not on the gap
+    max_iter: Array
     init: WarmStart | None
     derivative: Derivative
     callback: Any = None

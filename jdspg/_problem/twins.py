@@ -62,7 +62,7 @@ def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Ar
     return _call(problem, "secant", results, old, new)
 
 
-def backward(problem: Problem, history: Any, metric: Array, mixed: Point) -> tuple[Point, Array]:
+def backward(problem: Problem, history: Array, metric: Array, mixed: Point) -> tuple[Point, Array]:
     table = Like((history.capacity, 2), mixed.y.dtype)
     y, W, weights = _call(
         problem, "backward", [*mixed[:2], table], metric, mixed.W, history, mixed.y
@@ -70,5 +70,5 @@ def backward(problem: Problem, history: Any, metric: Array, mixed: Point) -> tup
     return Point(y, W), weights
 
 
-def forward(problem: Problem, history: Any, metric: Array, mixed: Point, *rest: Any) -> Point:
+def forward(problem: Problem, history: Array, metric: Array, mixed: Point, *rest: Any) -> Point:
     return Point(*_call(problem, "forward", [*mixed[:2]], metric, mixed.W, history, rest))

@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdspg._machine.kinds import Tree
+from jdspg._machine.runtime.captured import all_take_float64
 from jdspg._machine.runtime.routes import Route
 
-from .constraints.forms import Traced
 from .data import Data
 
 # Beyond this, float32 is likelier to have been chosen for its memory than by default.
@@ -22,12 +23,11 @@ MAX_WIDENED = 4000
 
 
 def applies(route: Route, data: Data) -> bool:
-    form = None if data.constraints is None else data.constraints._form
     wanted = data.C.dtype == np.float32 and (data.n <= MAX_WIDENED or data.exact is not None)
-    return wanted and route.float64 and (not isinstance(form, Traced) or form.takes_float64)
+    return wanted and route.float64 and all_take_float64(data)
 
 
-def widen(tree: Any) -> Any:
+def widen(tree: Tree) -> Any:
     def convert(leaf: Any) -> Any:
         return leaf.astype(np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
@@ -39,7 +39,7 @@ def widen_data(data: Data) -> Data:
     return widen(data._replace(C=data.given_C))._replace(widened=())
 
 
-def narrow(tree: Any) -> Any:
+def narrow(tree: Tree) -> Any:
     return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, tree)
 
 

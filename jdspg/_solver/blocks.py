@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
 from jdspg._problem.settings import Settings
@@ -24,7 +25,7 @@ BUNDLE = 128
 ENTRIES_PER_STRIP = 2**21
 
 
-def numbered(graph: Any) -> np.ndarray:
+def numbered(graph: Array) -> np.ndarray:
     """Each variable's connected component, numbered from the largest."""
     found = csgraph.connected_components(graph, directed=False)[1]
     return np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
@@ -71,7 +72,7 @@ def plan(data: Data, settings: Settings) -> list[np.ndarray] | None:
 
 
 def restricted(data: Data, settings: Settings, variables: np.ndarray) -> tuple[Data, Settings]:
-    def part(matrix: Any) -> Any:
+    def part(matrix: Array) -> Any:
         return matrix[np.ix_(variables, variables)] if np.ndim(matrix) else matrix
 
     data = data._replace(C=part(data.C), exact=part(data.exact))

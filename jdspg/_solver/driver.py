@@ -8,6 +8,7 @@ import numpy as np
 
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.routes import Route, routed
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import RUNNING, Solution, blank
@@ -27,7 +28,7 @@ def _solve(route: Route, data: Data, settings: Settings) -> Solution:
     if not (route.native and sweeps.cover(data, settings)):
         return route.one_at_a_time(functools.partial(_go_on, route))(data, settings, settings.init)
 
-    def after_sweeps(swept: Solution, usable: Any, data: Data, settings: Settings) -> Solution:
+    def after_sweeps(swept: Solution, usable: Array, data: Data, settings: Settings) -> Solution:
         return _go_on(route, data, settings, WarmStart.of(swept, usable), swept)
 
     swept, usable, history = sweeps.run(data, settings)
@@ -39,7 +40,7 @@ def _solve(route: Route, data: Data, settings: Settings) -> Solution:
 
 class _Round(NamedTuple):
     before: Solution
-    usable: Any  # whether that has a point to start from
+    usable: Array  # whether that has a point to start from
     first: Any
 
 

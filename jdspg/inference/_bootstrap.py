@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jdspg._data import labels
 from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
+from jdspg._machine.kinds import Rho, Seed, TableLike
 from jdspg._models.entry import memory, running
 from jdspg._models.entry.solve import solve
 from jdspg._models.workflows.batches import solve_each
@@ -53,12 +54,12 @@ class Bootstrap:
 
 
 def bootstrap(
-    samples: Any,
-    rho: Any,
+    samples: TableLike,
+    rho: Rho,
     *,
     resamples: int = 1000,
     levels: Sequence[float] = (0.025, 0.5, 0.975),
-    seed: Any = 0,
+    seed: Seed = 0,
     callback: Callable[[Progress], Any] | None = None,
     mesh: Mesh | None = None,
     **keywords: Any,

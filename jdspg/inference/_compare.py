@@ -9,6 +9,7 @@ import numpy as np
 
 from jdspg._data import labels
 from jdspg._data.estimator import Estimator
+from jdspg._machine.kinds import MatrixLike, Rho, Seed
 from jdspg._machine.runtime import host
 from jdspg._models.entry import running
 from jdspg._models.workflows import choice, grid_advice
@@ -58,13 +59,13 @@ class Comparison:
 def compare(
     first: Any,
     second: Any,
-    rho: Any = None,
+    rho: Rho = None,
     *,
     permutations: int = 1000,
     paired: bool = False,
     gamma: float = 0.5,
     refit: bool = False,
-    seed: Any = 0,
+    seed: Seed = 0,
     callback: Callable[[Progress], Any] | None = None,
     **keywords: Any,
 ) -> Comparison:
@@ -136,7 +137,7 @@ def compare(
 
 
 def _chosen(
-    source: Source, C: Any, options: dict[str, Any], gamma: float, refit: bool
+    source: Source, C: MatrixLike, options: dict[str, Any], gamma: float, refit: bool
 ) -> tuple[Data, Settings]:
     grid = Grid.of(C, None, options, None, standard=False)
     rho, plan = choice.by_ebic(grid, effective_samples(source.table.values), gamma, refit).problem()

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jdspg._machine.kinds import Seed
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.workflows.resampling import Source, naming
 
 from . import _errors as errors
@@ -17,10 +19,10 @@ SHARED_BIAS = 0.25
 
 
 def p_values(
-    sources: tuple[Source, Source], known_zero: np.ndarray, paired: bool, seed: Any
+    sources: tuple[Source, Source], known_zero: np.ndarray, paired: bool, seed: Seed
 ) -> np.ndarray:
     """For the structure, the strength, and each pair of the upper triangle."""
-    seed, sides = np.random.default_rng(seed).integers(2**32), []
+    seed, sides = int(np.random.default_rng(seed).integers(2**32)), []
     for name, source in zip(("first", "second"), sources, strict=True):
         with naming(name):
             sides.append(errors.measure(source, known_zero, seed))
@@ -58,7 +60,7 @@ def _share_left(parts: list[np.ndarray], paired: bool) -> Any:
     return np.sum((first - second) ** 2, axis=0) / (np.sum(first**2 + second**2, axis=0) + 1e-300)
 
 
-def _two_sided(difference: Any, variance: Any) -> Any:
+def _two_sided(difference: Array, variance: Array) -> Any:
     return 2 * special.ndtr(-abs(difference) / np.sqrt(variance + 1e-24))
 
 

@@ -12,8 +12,9 @@ from jdspg._data import labels
 from jdspg._data.evidence import Evidence
 from jdspg._data.table import Table
 from jdspg._machine.arrays import is_staged, is_traced, shaped_array
+from jdspg._machine.kinds import MatrixLike
 from jdspg._machine.linalg.dense import symmetrize
-from jdspg._machine.runtime.xp import is_jax, where
+from jdspg._machine.runtime.xp import Array, is_jax, where
 from jdspg._models.entry.arguments import square_matrix, zeros_mask
 from jdspg._problem.display import brief
 from jdspg._problem.solution import LatentSolution, Solution
@@ -39,9 +40,9 @@ class Debiased:
             correlation. It is not adjusted for the others.
     """
 
-    estimate: Any
-    standard_error: Any
-    p_value: Any
+    estimate: MatrixLike
+    standard_error: Array
+    p_value: Array
 
     __repr__ = brief
 
@@ -70,7 +71,7 @@ class Debiased:
         return found | found.T
 
 
-def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debiased:
+def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike = None) -> Debiased:
     """Estimates, standard errors and p-values for every entry of the precision matrix, from C.
 
     It fits again without a penalty: each variable is regressed on all the others, or with few rows
@@ -163,7 +164,7 @@ def debias(C: Any, solution: Any, n_samples: Any, *, zeros: Any = None) -> Debia
     return tested(regressions.concluded(fit, evidence, T, *variances, known), known, names)
 
 
-def tested(found: regressions.Estimates, known: Any, names: labels.Labels) -> Debiased:
+def tested(found: regressions.Estimates, known: Array, names: labels.Labels) -> Debiased:
     T, error = found.precision, found.of_precision**0.5
     p = 2 * (jax.scipy.special if is_jax(T) else special).ndtr(-abs(found.scores))
     fields = where(known, 0, T), where(known, 0, error), where(known, np.nan, p)

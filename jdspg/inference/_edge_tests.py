@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jdspg._data.estimator import Estimator
+from jdspg._machine.kinds import MatrixLike, Rho, Seed, TableLike
 from jdspg._models.entry import penalty
 from jdspg._models.entry.arguments import zeros_mask
 from jdspg._models.workflows.resampling import Source
@@ -14,7 +15,7 @@ from ._debias import Debiased, tested
 
 
 def edge_tests(
-    samples: Any, rho: Any = None, *, zeros: Any = None, seed: Any = 0, **options: Any
+    samples: TableLike, rho: Rho = None, *, zeros: MatrixLike = None, seed: Seed = 0, **options: Any
 ) -> Debiased:
     """Estimates, standard errors and p-values for every entry of the precision matrix.
 

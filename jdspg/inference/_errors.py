@@ -1,12 +1,14 @@
 """A table's precision matrix, with errors that follow from each row's influence on it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jdspg._data import doubts, polychoric
 from jdspg._data.evidence import Evidence
+from jdspg._machine.kinds import Seed
 from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import memory
 from jdspg._models.workflows.draws import Rows
 from jdspg._models.workflows.resampling import Source
@@ -37,10 +39,10 @@ class Errors(NamedTuple):
     # Shape (groups, n, n): independent parts of the partial correlations' error. Their squares add
     # up to its variance.
     parts: np.ndarray
-    allowance: Any  # for the bias of one that is an edge
+    allowance: Array  # for the bias of one that is an edge
 
 
-def measure(source: Source, known_zero: np.ndarray, seed: Any) -> Errors:
+def measure(source: Source, known_zero: np.ndarray, seed: Seed) -> Errors:
     """C is taken as it is: making it semidefinite would bias it."""
     table, C, evidence = source.table, np.asarray(source.matrix), source.evidence(source.matrix)
     table.refuse(C.diagonal() <= 0, "is constant, so it has no edges to test")
@@ -93,7 +95,7 @@ def measure(source: Source, known_zero: np.ndarray, seed: Any) -> Errors:
     return Errors(found, parts, regressions.allowance(fit, evidence))
 
 
-def _groups(source: Source, seed: Any) -> np.ndarray:
+def _groups(source: Source, seed: Seed) -> np.ndarray:
     """For each row, its group. Those of a time series are in order."""
     count, n = source.table.values.shape
     groups = min(count, int(np.clip(MOST_ENTRIES // n**2, LEAST_GROUPS, MOST_GROUPS)))

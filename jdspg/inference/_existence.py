@@ -7,6 +7,7 @@ import numpy as np
 from jdspg._data import labels, moments, semidefinite
 from jdspg._data.evidence import Evidence
 from jdspg._data.table import Table
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.workflows.resampling import Source
 
 # Fewer rows say nothing of their own variability.
@@ -42,7 +43,7 @@ def refuse_short_series(source: Source) -> None:
         )
 
 
-def refuse_collinear(unexplained: Any, names: labels.Labels) -> None:
+def refuse_collinear(unexplained: Array, names: labels.Labels) -> None:
     """`unexplained` is the share of each variable's variance that others leave."""
     if (found := np.flatnonzero(is_collinear(unexplained))).size:
         listed = ", ".join(labels.name(names, k) for k in found[:MAX_NAMED])
@@ -62,7 +63,7 @@ def refuse_indefinite(C: np.ndarray) -> None:
         )
 
 
-def is_collinear(unexplained: Any) -> Any:
+def is_collinear(unexplained: Array) -> Any:
     return unexplained < max(LEAST_UNEXPLAINED, ROUNDINGS * float(np.finfo(unexplained.dtype).eps))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jdspg._machine.kinds import Seed
 from jdspg._models.workflows.resampling import Source
 from jdspg._problem.solution import Progress
 
@@ -31,7 +32,7 @@ def p_values(
     count: int,
     paired: bool,
     permutations: int,
-    seed: Any,
+    seed: Seed,
     callback: Callable[[Progress], Any] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of the `statistics`; and the permutations' statuses. `count` rows are the first's.

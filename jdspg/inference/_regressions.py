@@ -19,6 +19,7 @@ import numpy as np
 from jdspg._data.evidence import Evidence
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 
 # All the others are taken if their errors would use up at most this share of a variable's variance.
 # For independent Gaussian rows that share is n / N.
@@ -40,17 +41,17 @@ MEDIAN_SCORE = 0.6745
 
 
 class Regressions(NamedTuple):
-    G: Any
-    taken: Any  # for each variable, how many others
-    unexplained: Any  # the least share of each one's variance that others were seen to leave
-    largest: Any  # for each pair, the size that its partial correlation can have
+    G: Array
+    taken: Array  # for each variable, how many others
+    unexplained: Array  # the least share of each one's variance that others were seen to leave
+    largest: Array  # for each pair, the size that its partial correlation can have
 
     @property
     def is_whole(self) -> Any:
         return xp.all(self.taken == len(self.G) - 1)
 
 
-def fit(R: Any, evidence: Evidence, known_zero: Any) -> Regressions:
+def fit(R: Array, evidence: Evidence, known_zero: Array) -> Regressions:
     n, arrays, frozen = len(R), xp.of(R, evidence, known_zero), xp.stop_gradient(R)
     excess, floor = evidence.excess(frozen), n * np.finfo(R.dtype).eps ** 2
     # Errors that are unlike a sample's push the small eigenvalues down, by this much on average.
@@ -78,16 +79,16 @@ def fit(R: Any, evidence: Evidence, known_zero: Any) -> Regressions:
 class _Search(NamedTuple):
     """Row i of each matrix is about the regression of variable i, on those it has so far."""
 
-    chosen: Any  # their numbers; i itself fills the rest
-    basis: Any  # for each of them, the covariances with what it added, scaled to unit variance
-    shared: Any  # the covariance of what is left of i with each variable
-    left: Any  # what is left of each variable's variance
-    least: Any  # of i's own, with the best next neighbour
-    going: Any
-    count: Any
+    chosen: Array  # their numbers; i itself fills the rest
+    basis: Array  # for each of them, the covariances with what it added, scaled to unit variance
+    shared: Array  # the covariance of what is left of i with each variable
+    left: Array  # what is left of each variable's variance
+    least: Array  # of i's own, with the best next neighbour
+    going: Array
+    count: Array
 
 
-def _choose(R: Any, evidence: Evidence, known_zero: Any) -> tuple[Any, Any]:
+def _choose(R: Array, evidence: Evidence, known_zero: Array) -> tuple[Any, Any]:
     n, arrays = len(R), xp.of(R, evidence, known_zero)
     own, most = arrays.arange(n, dtype=np.int32), min(MOST_NEIGHBOURS, n - 1)
     excess, level = ENTRIES_INVOLVED * evidence.excess(R), float(2 * np.log(RIVALS * n))
@@ -124,7 +125,7 @@ def _choose(R: Any, evidence: Evidence, known_zero: Any) -> tuple[Any, Any]:
     return last.chosen.T, last.least
 
 
-def _on(R: Any, chosen: Any) -> Regressions:
+def _on(R: Array, chosen: Array) -> Regressions:
     arrays, (n, most) = xp.of(R, chosen), chosen.shape
     own = arrays.arange(n, dtype=np.int32)[:, None]
     members = xp.concatenate([own, chosen], axis=1)
@@ -146,7 +147,7 @@ def _on(R: Any, chosen: Any) -> Regressions:
     return Regressions(G, taken, 1 / columns[:, 0], 1 - xp.maximum(cut, cut.T))
 
 
-def estimate(R: Any, fit: Regressions) -> Any:
+def estimate(R: Array, fit: Regressions) -> Any:
     half = fit.G - matmul(fit.G.T, matmul(R, fit.G)) / 2
     T = half + half.T
     # A variable whose neighbours are partly chance has too large a column, and would pass it on.
@@ -161,13 +162,13 @@ def kept(fit: Regressions, evidence: Evidence) -> Any:
     return xp.outer(root, root)
 
 
-def partial(T: Any) -> Any:
+def partial(T: Array) -> Any:
     """The partial correlations, but for their sign."""
     p = T / xp.sqrt(xp.outer(xp.diagonal(T), xp.diagonal(T)))
     return xp.clip(p, -LARGEST_PARTIAL, LARGEST_PARTIAL)
 
 
-def narrowing(p: Any) -> Any:
+def narrowing(p: Array) -> Any:
     """The variance of a partial correlation p, over that of its Fisher transform, arctanh(p).
 
     The transform is nearly normal, with a variance that does not depend on p.
@@ -183,10 +184,10 @@ def allowance(fit: Regressions, evidence: Evidence) -> Any:
 class Estimates(NamedTuple):
     """The precision matrix and its `partial` correlations, and the variances of their entries."""
 
-    precision: Any
-    partial: Any
-    of_precision: Any
-    of_partial: Any
+    precision: Array
+    partial: Array
+    of_precision: Array
+    of_partial: Array
 
     @property
     def scores(self) -> Any:
@@ -197,10 +198,10 @@ class Estimates(NamedTuple):
 def concluded(
     fit: Regressions,
     evidence: Evidence,
-    T: Any,
-    of_precision: Any,
-    of_partial: Any,
-    known_zero: Any,
+    T: Array,
+    of_precision: Array,
+    of_partial: Array,
+    known_zero: Array,
 ) -> Estimates:
     """From T in any units, and first-order variances; `of_precision` is relative to T_ii T_jj."""
     of_precision = of_precision + allowance(fit, evidence)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jdspg._data import semidefinite
-from jdspg._machine import kernels
+from jdspg._machine.kinds import Rho
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry.solve import prepare
 from jdspg._models.workflows.resampling import Source
 from jdspg._problem.data import Data
@@ -28,15 +29,10 @@ def batches(source: Source, total: int) -> Iterator[slice]:
 
 def covariances(source: Source, rows: np.ndarray) -> np.ndarray:
     """A set of rows that has none gets NaN, at least in part."""
-    estimator, values = source.estimator, np.ascontiguousarray(source.table.values)
-    if estimator.rank or estimator.missing != "raise" or not kernels.is_loaded():
-        return np.array([_directly(source, some) for some in rows])
-    stack = kernels.Like((len(rows), *[values.shape[1]] * 2), np.float64)
-    flags = not estimator.assume_centered, bool(estimator.standardize)
-    return kernels.run("resample", [stack], values, rows.astype(np.int32), *flags)[0]
+    return np.array([_covariance(source, some) for some in rows])
 
 
-def _directly(source: Source, rows: np.ndarray) -> np.ndarray:
+def _covariance(source: Source, rows: np.ndarray) -> np.ndarray:
     try:
         C = np.asarray(source.estimator(source.table.rows(rows)))
     except ValueError:
@@ -45,7 +41,7 @@ def _directly(source: Source, rows: np.ndarray) -> np.ndarray:
 
 
 def prepared(
-    C: Any, rho: Any, keywords: dict[str, Any], callback: Any, eager: bool = True
+    C: Array, rho: Rho, keywords: dict[str, Any], callback: Any, eager: bool = True
 ) -> tuple[Data, Settings]:
     """The callback is checked, but left out: `report` calls it."""
     tol = DEFAULT_TOL if keywords.get("tol") is None else keywords["tol"]
@@ -53,7 +49,7 @@ def prepared(
     return data, settings._replace(callback=None)
 
 
-def edge_weights(X: Any) -> np.ndarray:
+def edge_weights(X: Array) -> np.ndarray:
     """The partial correlations of a stack, over the upper triangle."""
     i, j = np.triu_indices(X.shape[-1], 1)
     with np.errstate(all="ignore"):

@@ -26,6 +26,8 @@ from matplotlib.ticker import LogFormatter
 from scipy import sparse
 
 from jdspg._data.labels import warn
+from jdspg._machine.kinds import Rho
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.sparse.result import SparseSolution
 from jdspg._models.workflows.path import levels
 from jdspg._problem.solution import Progress, Solution, partial_correlation, with_labels
@@ -48,7 +50,7 @@ MAX_PANELS_IN_A_ROW = 4
 NAMED = "named"
 
 
-def path(rhos: Any, solutions: Solution, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
+def path(rhos: Rho, solutions: Solution, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
     """The partial correlations against rho, for the `max_edges` strongest edges of a `path`."""
     ax, level = _axes(ax), np.asarray(levels(rhos))
     correlations, order = np.asarray(solutions.partial_correlation), np.argsort(level)
@@ -62,7 +64,7 @@ def path(rhos: Any, solutions: Solution, *, max_edges: int = 200, ax: Axes | Non
     return ax
 
 
-def selection(chosen: Any, *, ax: Axes | None = None) -> Axes:
+def selection(chosen: Array, *, ax: Axes | None = None) -> Axes:
     """The score against rho, for a `Selection` or a fitted `GraphicalLassoCV`. Lower is better.
 
     It marks the choice, any failed solves, and the folds' standard error. A second penalty gets a

@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from jdspg._data import frames, labels, scaler, table
 from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
+from jdspg._machine.kinds import Rho, TableLike
 from jdspg._machine.linalg import dense
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import running
 from jdspg._models.entry.arguments import zeros_mask
 from jdspg._models.entry.solve import prepare
@@ -46,7 +48,7 @@ class Base(EmpiricalCovariance):
     mode: str
     verbose: bool | int
     assume_centered: bool
-    zeros: Any
+    zeros: Array
     constraints: Constraints | None
 
     @property
@@ -65,21 +67,21 @@ class Base(EmpiricalCovariance):
         )
         return table.sort_values("partial_correlation", key=abs, ascending=False, ignore_index=True)
 
-    def score(self, X_test: Any, y: Any = None) -> float:
+    def score(self, X_test: TableLike, y: Array = None) -> float:
         """The mean log-likelihood of rows, in the units of `covariance_`."""
         if self._scaler is None:
             return super().score(self._for_scikit_learn(X_test), y)
         scaled = self._scaled(X_test)
         return log_likelihood(scaler.second_moments(scaled, scaler.shares(scaled)), self.precision_)
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
+    def mahalanobis(self, X: Array) -> np.ndarray:
         """The squared Mahalanobis distance of each row; NaN for one with a missing value."""
         if self._scaler is None:
             return super().mahalanobis(self._for_scikit_learn(X))
         scaled = self._scaled(X)
         return np.sum(scaled @ self.precision_ * scaled, axis=1)
 
-    def error_norm(self, comp_cov: Any, *args: Any, **keywords: Any) -> float:
+    def error_norm(self, comp_cov: Array, *args: Any, **keywords: Any) -> float:
         """As in scikit-learn, with a labelled `comp_cov` put in the order of the fitted columns."""
         other = labels.aligned("comp_cov", comp_cov, self._labels, "the table that was fitted")
         return super().error_norm(other, *args, **keywords)
@@ -90,7 +92,7 @@ class Base(EmpiricalCovariance):
         tags.input_tags.sparse = True
         return tags
 
-    def _for_scikit_learn(self, X: Any) -> Any:
+    def _for_scikit_learn(self, X: Array) -> Any:
         """New rows, checked against the fitted labels, in a form that scikit-learn can read."""
         values, names, *_ = self._unpacked(X)
         if names is not None and hasattr(self, "feature_names_in_"):
@@ -99,14 +101,14 @@ class Base(EmpiricalCovariance):
             raise ValueError(f"X must have the columns that fit had, in order: {self._labels}")
         return values
 
-    def _unpacked(self, X: Any) -> Table:
+    def _unpacked(self, X: Array) -> Table:
         """Plain arrays and lists are left to scikit-learn, whose errors its users expect."""
         plain = isinstance(X, np.ndarray | list | tuple) and not np.ma.isMaskedArray(X)
         if plain or not (hasattr(X, "shape") or frames.is_frame(X) or table.is_annotated(X)):
             return Table(table.without_text("X", X), labels.of(X))
         return table.read(X, bool(self.rank), "X")
 
-    def _scaled(self, X: Any) -> np.ndarray:
+    def _scaled(self, X: Array) -> np.ndarray:
         assert self._scaler is not None
         finite = "allow-nan" if self.missing != "raise" else True
         X = self._for_scikit_learn(X)
@@ -119,7 +121,7 @@ class Base(EmpiricalCovariance):
             return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
         return labels.as_array(self._labels, self.n_features_in_)
 
-    def _source(self, X: Any) -> Source:
+    def _source(self, X: Array) -> Source:
         estimator = Estimator(
             self.standardize, self.rank, self.missing, self.assume_centered, self.max_levels
         )
@@ -136,7 +138,7 @@ class Base(EmpiricalCovariance):
             self.location_ = self._scaler.location
         return C
 
-    def _read(self, X: Any) -> Table:
+    def _read(self, X: Array) -> Table:
         if not (isinstance(self.tol, numbers.Real) and self.tol > 0):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}")
         if self.mode not in ("cd", "lars"):
@@ -165,7 +167,7 @@ class Base(EmpiricalCovariance):
             raise ValueError(f"Input X contains NaN or infinity in column {name}, {rest}")
         return given._replace(values=np.asarray(X), source=None)
 
-    def _options(self, C: Any) -> dict[str, Any]:
+    def _options(self, C: Array) -> dict[str, Any]:
         # The error in X goes as the root of the gap, so aiming at tol^2 makes X good to about tol.
         tol = min(self.tol / self.n_features_in_, max(self.tol**2, TIGHTEST_TOL), 1.0)
         return {
@@ -176,7 +178,7 @@ class Base(EmpiricalCovariance):
             "max_iter": self.max_iter,
         }
 
-    def _fit_penalty(self, C: np.ndarray, alpha: Any, options: dict[str, Any]) -> None:
+    def _fit_penalty(self, C: np.ndarray, alpha: Rho, options: dict[str, Any]) -> None:
         history: list[Progress] = []
         with jax.enable_x64(True):
             data, settings = prepare(C, alpha, {**options, "callback": history.append})

@@ -19,6 +19,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from jdspg._data import labels
 from jdspg._data.estimator import MAX_LEVELS
+from jdspg._machine.kinds import MatrixLike, Rho, Seed
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import penalty
 from jdspg._models.workflows import choice, curves, draws, grid_advice
 from jdspg._models.workflows.grid import Grid
@@ -80,15 +82,15 @@ class GraphicalLassoCV(Base):
         verbose: bool | int = False,
         eps: float = EPS,
         assume_centered: bool = False,
-        zeros: Any = None,
+        zeros: MatrixLike = None,
         constraints: Constraints | None = None,
-        alpha_weights: Any = None,
+        alpha_weights: Rho = None,
         criterion: str = "cv",
         gamma: float = 0.5,
         refit: bool = True,
         beta: float = 0.05,
         n_subsamples: int = 20,
-        random_state: Any = None,
+        random_state: Seed = None,
         standardize: bool = False,
         rank: bool | str = False,
         missing: str = "raise",
@@ -119,7 +121,7 @@ class GraphicalLassoCV(Base):
         self.n_subsamples = n_subsamples
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> "GraphicalLassoCV":
+    def fit(self, X: Array, y: Array = None, **params: Any) -> "GraphicalLassoCV":
         """Choose a penalty, then fit to all rows. `params` are routed to the splitter."""
         if self.criterion not in ("cv", "ebic", "stars"):
             raise ValueError(f"criterion must be 'cv', 'ebic' or 'stars', not {self.criterion!r}")
@@ -169,7 +171,7 @@ class GraphicalLassoCV(Base):
         return self
 
     def _fit_by_ebic(
-        self, C: Any, weights: Box, source: Source, plan: curves.Plan
+        self, C: MatrixLike, weights: Box, source: Source, plan: curves.Plan
     ) -> "GraphicalLassoCV":
         first = np.sort(self._first_grid(C, weights)[0])[::-1]
         grid = Grid.of(
@@ -190,7 +192,12 @@ class GraphicalLassoCV(Base):
         return self
 
     def _check_failures(
-        self, C: Any, source: Source, alphas: np.ndarray, status: np.ndarray, last: bool = True
+        self,
+        C: MatrixLike,
+        source: Source,
+        alphas: np.ndarray,
+        status: np.ndarray,
+        last: bool = True,
     ) -> None:
         if status.all():
             worst = Status(status.max())

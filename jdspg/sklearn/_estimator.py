@@ -6,6 +6,8 @@ import numpy as np
 
 from jdspg._data import frames, labels
 from jdspg._data.estimator import MAX_LEVELS
+from jdspg._machine.kinds import MatrixLike, Rho
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import penalty
 from jdspg._models.entry.arguments import square_matrix
 from jdspg._problem.constraints.public import Constraints
@@ -39,7 +41,7 @@ class GraphicalLasso(Base):
 
     def __init__(
         self,
-        alpha: Any = 0.01,
+        alpha: Rho = 0.01,
         *,
         mode: str = "cd",
         covariance: str | None = None,
@@ -49,7 +51,7 @@ class GraphicalLasso(Base):
         verbose: bool | int = False,
         eps: float = EPS,
         assume_centered: bool = False,
-        zeros: Any = None,
+        zeros: MatrixLike = None,
         constraints: Constraints | None = None,
         standardize: bool = False,
         rank: bool | str = False,
@@ -72,7 +74,7 @@ class GraphicalLasso(Base):
         self.missing = missing
         self.max_levels = max_levels
 
-    def fit(self, X: Any, y: Any = None) -> "GraphicalLasso":
+    def fit(self, X: Array, y: Array = None) -> "GraphicalLasso":
         """Fit to the rows of X. Raises `ValueError` if the problem has no solution."""
         if self.covariance not in (None, "precomputed"):
             raise ValueError(f"covariance must be None or 'precomputed', not {self.covariance!r}")
@@ -83,7 +85,7 @@ class GraphicalLasso(Base):
         self._fit_penalty(C, alpha.as_argument(), self._options(C))
         return self
 
-    def _precomputed(self, X: Any) -> Any:
+    def _precomputed(self, X: Array) -> Any:
         if self.standardize or self.rank or self.missing != "raise":
             raise ValueError(
                 "standardize, rank and missing need samples, not a precomputed covariance"

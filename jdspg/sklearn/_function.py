@@ -1,14 +1,14 @@
 """The function for a given covariance."""
 
-from typing import Any
+from jdspg._machine.kinds import MatrixLike, Rho
 
 from ._base import EPS
 from ._estimator import GraphicalLasso
 
 
 def graphical_lasso(
-    emp_cov: Any,
-    alpha: Any,
+    emp_cov: MatrixLike,
+    alpha: Rho,
     *,
     mode: str = "cd",
     tol: float = 1e-4,

@@ -12,13 +12,11 @@ from scipy.linalg import block_diag
 
 from benchmarks import stiff
 from jdspg import Constraints
-from jdspg._data.estimator import Estimator
 from jdspg._machine import kernels
 from jdspg._machine.linalg import restricted, symmetry
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.linalg.native import Native
 from jdspg._machine.linalg.plain import Plain
-from jdspg._models.workflows.resampling import Source
 from jdspg._problem import dual, gram
 from jdspg._problem.constraints import checks
 from jdspg._problem.penalties.lasso import Lasso
@@ -26,7 +24,6 @@ from jdspg._problem.point import Point
 from jdspg._problem.rows import Rows
 from jdspg._problem.scaled import Problem
 from jdspg._solver.loop import lbfgs, tuned
-from jdspg.inference import _resampled
 from tests.problems import ar, noise, symmetric
 
 
@@ -256,32 +253,3 @@ def test_no_value_crashes_or_hangs_a_kernel(function):
 def test_buffers_that_do_not_fit_are_refused(kernel, order, sizes, packed, message):
     with pytest.raises(ValueError, match=message):
         kernels.run(kernel, [np.zeros(())], np.int32(order), np.int32(sizes), packed)
-
-
-@pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("assume_centered", [False, True])
-@pytest.mark.parametrize("shape", [(6, 9), (200, 40)])
-def test_resampled_covariances_agree(shape, standardize, assume_centered, monkeypatch):
-    samples = 1e4 + np.random.default_rng(0).normal(size=shape)
-    # A third of the resamples leave this column constant.
-    samples[:, 0] = 0.1 + (np.arange(len(samples)) == 0)
-    recipe = Estimator(standardize=standardize, assume_centered=assume_centered)
-    source = Source(recipe.read(samples, ""), recipe)
-
-    def stack():
-        rows = np.random.default_rng(1).integers(len(samples), size=(100, len(samples)))
-        return _resampled.covariances(source, rows)
-
-    native = stack()
-    monkeypatch.setattr(kernels, "is_loaded", lambda: False)
-    plain = stack()
-    usable = np.isfinite(plain).all(axis=(1, 2))
-    assert usable.all() == (assume_centered or not standardize)
-    assert (np.isfinite(native).all(axis=(1, 2)) == usable).all()
-    assert_allclose(native[usable], plain[usable], rtol=1e-9, atol=1e-10)
-
-
-@pytest.mark.parametrize("row", [-1, 3])
-def test_a_sample_that_does_not_exist_is_refused(row):
-    with pytest.raises(ValueError, match="does not exist"):
-        kernels.run("resample", [np.zeros((1, 3, 3))], np.eye(3), np.int32([[0, row]]), True, True)

@@ -60,7 +60,7 @@ def _compiled_inverse(X: Array) -> Array:
     return xp.where(valid, jax.numpy.vectorize(_inverse, signature="(n,n)->(n,n)")(safe), X)
 
 
-def inverse(X: Any) -> Any:
+def inverse(X: Array) -> Any:
     """The exactly symmetric inverse over the last two axes; NaN where X is."""
     if xp.is_jax(X):
         return _compiled_inverse(X)
@@ -87,6 +87,6 @@ def _logdet_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return _logdet(*primals), xp.sum(_inverse(*primals) * tangents[0])
 
 
-def logdet(X: Any) -> Any:
+def logdet(X: Array) -> Any:
     """The log-determinant of one matrix; NaN unless it is definite."""
     return _logdet(X) if xp.is_jax(X) else _routed_logdet(X)

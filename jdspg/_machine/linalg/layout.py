@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdspg._machine.kernels import Like
+from jdspg._machine.kinds import Tree
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
@@ -83,11 +84,11 @@ class Layout(abc.ABC):
         """The `space` with which `precondition` is the identity."""
         return self.zeros_like(Like((2, spectrum.rank(self.n), self.n), np.float32))
 
-    def zeros_like(self, tree: Any) -> Any:
+    def zeros_like(self, tree: Tree) -> Any:
         """Zeros for each array of a pytree."""
         return jax.tree.map(lambda leaf: self.arrays.zeros(leaf.shape, leaf.dtype)[()], tree)
 
-    def placeholder(self, tree: Any) -> Any:
+    def placeholder(self, tree: Tree) -> Any:
         """For the part of a loop's first state that is never read."""
         return self.zeros_like(tree) if self.traced else tree
 

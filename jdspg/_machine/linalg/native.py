@@ -12,6 +12,7 @@ import numpy as np
 
 from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
+from jdspg._machine.kinds import Tree
 from jdspg._machine.runtime.xp import Array
 
 from .layout import Layout
@@ -20,8 +21,8 @@ from .layout import Layout
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Native(Layout):
-    order: Any  # the variables, block after block
-    sizes: Any  # of the blocks; padded with zeros to length n
+    order: Array  # the variables, block after block
+    sizes: Array  # of the blocks; padded with zeros to length n
     n: int = dataclasses.field(metadata={"static": True})
     dtype: np.dtype = dataclasses.field(metadata={"static": True})
     traced: bool = dataclasses.field(metadata={"static": True})
@@ -61,7 +62,7 @@ class Native(Layout):
     def outer(self, d: Array) -> Array:
         return self.call("outer", [Like((self.length,), d.dtype)], d)[0]
 
-    def zeros_like(self, tree: Any) -> Any:
+    def zeros_like(self, tree: Tree) -> Any:
         if not self.traced:
             return super().zeros_like(tree)
         leaves, structure = jax.tree.flatten(tree)

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jdspg._machine.runtime.xp import Array
+
 from .ordering import minimum_degree
 
 # Positions are int32.
@@ -22,13 +24,13 @@ MAX_ENTRIES = 2**31 - 1
 SUPERNODE_WORK, CLIQUE_WORK, ENTRY_WORK = 3000, 60, 2000
 
 
-def iteration_work(own: Any, shared: Any) -> Any:
+def iteration_work(own: Any, shared: Array) -> Any:
     """For a supernode with so many variables of its own, and in its separator."""
     size, entries = own + shared, own * (shared + own / 2)
     return size * size * (size / 3 + 2 * own + CLIQUE_WORK) + ENTRY_WORK * entries + SUPERNODE_WORK
 
 
-def factor_work(own: Any, shared: Any) -> Any:
+def factor_work(own: Any, shared: Array) -> Any:
     """Likewise for one factorisation."""
     size = own + shared
     return own * (size * shared + own * own / 3) + CLIQUE_WORK * size * size + SUPERNODE_WORK

@@ -10,6 +10,7 @@ T = I + U diag(gain) U', and the product costs half the flops of one inverse.
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -33,7 +34,7 @@ def random_bits(seeds: Array) -> Array:
     return bits
 
 
-def signs(bits: Array, place: Any, dtype: Any) -> Array:
+def signs(bits: Array, place: Array, dtype: DTypeLike) -> Array:
     """1 where that bit is set, and elsewhere -1."""
     return 2 * (bits >> place & 1).astype(dtype) - 1
 

@@ -15,14 +15,14 @@ ASYMMETRY = 1e-3
 _ANSWER = [kernels.Like((), bool)]
 
 
-def excess(M: Any) -> Any:
+def excess(M: Array) -> Any:
     """By how much each entry is too asymmetric. One that is not finite makes this NaN or inf."""
     d = xp.sqrt(abs(xp.diagonal(M)))
     return abs(M - M.T) - ASYMMETRY * xp.maximum(xp.outer(d, d), xp.minimum(abs(M), abs(M.T)))
 
 
 @routed
-def is_symmetric(route: Route, M: Any) -> Array:
+def is_symmetric(route: Route, M: Array) -> Array:
     if not route.native:
         return (excess(M) <= 0).all()
     M = M.T if not route.traced and M.flags.f_contiguous else M

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jdspg._machine.arrays import is_staged, is_traced
+from jdspg._machine.kinds import Tree
 
 from . import forks
 
@@ -15,15 +16,15 @@ from . import forks
 ALIGNMENT = 64
 
 
-def _arrays(trees: Any) -> list[jax.Array]:
+def _arrays(trees: Tree) -> list[jax.Array]:
     return [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
 
 
-def _committed(trees: Any) -> set[Any]:
+def _committed(trees: Tree) -> set[Any]:
     return {device for array in _arrays(trees) if array.committed for device in array.devices()}
 
 
-def is_home(*trees: Any) -> bool:
+def is_home(*trees: Tree) -> bool:
     """Whether to work on these at once, and on the CPU.
 
     That is where JAX would, on one CPU device. But beside an accelerator the work also stays on the
@@ -38,7 +39,7 @@ def is_home(*trees: Any) -> bool:
     return [getattr(device, "platform", device) for device in devices] == ["cpu"]
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: Tree) -> Any:
     """With NumPy's arrays and scalars for leaves, which on the CPU copies nothing."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
 
@@ -51,7 +52,7 @@ def aligned(make: Callable, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarr
     return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def to_jax(tree: Any, *inputs: Any) -> Any:
+def to_jax(tree: Tree, *inputs: Any) -> Any:
     """Results as JAX would have placed them for these inputs. They must not be written again."""
     if forks.is_orphaned():
         return tree

@@ -59,8 +59,10 @@ def while_loop(
     return lax.while_loop(going, advance, state)
 
 
-def cond(condition: Any, if_true: Callable[..., State], otherwise: Callable, *args: Any) -> State:
-    def side(taken: Any, function: Callable[..., State]) -> State:
+def cond(
+    condition: jax.Array, if_true: Callable[..., State], otherwise: Callable, *args: Any
+) -> State:
+    def side(taken: jax.Array, function: Callable[..., State]) -> State:
         items = active() & taken
 
         @jax.jit

@@ -12,15 +12,17 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jdspg._machine.kinds import Tree
 
-def explicit_mesh(*trees: Any) -> AbstractMesh | None:
+
+def explicit_mesh(*trees: Tree) -> AbstractMesh | None:
     """The mesh that is set, or that an array here is on, if it has explicit axes."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def replicated(tree: Any) -> Any:
+def replicated(tree: Tree) -> Any:
     """The pytree, with each array that is on such a mesh whole on each device."""
 
     def gather(leaf: Any) -> Any:

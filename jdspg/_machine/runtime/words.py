@@ -1,9 +1,8 @@
 """Carrying 64-bit numbers as pairs of 32-bit words, which JAX does not round without x64."""
 
-from typing import Any
-
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from . import xp
 from .xp import Array
@@ -16,7 +15,7 @@ def to_words(array: Array) -> Array:
     return np.ascontiguousarray(array)[..., None].view(np.uint32)
 
 
-def from_words(words: Array, dtype: Any) -> Array:
+def from_words(words: Array, dtype: DTypeLike) -> Array:
     if xp.is_jax(words):
         return lax.bitcast_convert_type(words, dtype)
     return np.ascontiguousarray(words).view(dtype)[..., 0][()]

@@ -69,7 +69,7 @@ def while_loop(
     return _control().while_loop(unfinished, step, state)
 
 
-def fori_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
+def fori_loop(count: Array, step: Callable[[Any, State], State], state: State) -> State:
     if is_jax(count, state):
         return lax.fori_loop(np.int32(0), jnp.int32(count), step, state)
     return scan(lambda state, index: step(index, state), state, np.arange(count, dtype=np.int32))
@@ -84,7 +84,7 @@ def scan(step: Callable[[State, Any], State], state: State, items: Any) -> State
     return state
 
 
-def vmap(function: Callable[[Any], Any], stack: Any) -> Any:
+def vmap(function: Callable[[Any], Any], stack: Array) -> Any:
     """A pytree of arrays for each item along the leading axis of another."""
     if is_jax(stack):
         return jax.vmap(function)(stack)
@@ -93,13 +93,13 @@ def vmap(function: Callable[[Any], Any], stack: Any) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
-def cond(condition: Any, if_true: Callable[..., State], otherwise: Callable, *args: Any) -> State:
+def cond(condition: Array, if_true: Callable[..., State], otherwise: Callable, *args: Any) -> State:
     if is_jax(condition):
         return _control().cond(condition, if_true, otherwise, *args)
     return (if_true if condition else otherwise)(*args)
 
 
-def choose(condition: Any, if_true: State, otherwise: Any) -> State:
+def choose(condition: Array, if_true: State, otherwise: Any) -> State:
     """One of two pytrees."""
     if is_jax(condition):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, otherwise)
@@ -117,7 +117,7 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return jnp.where(condition, a, b) if is_jax(condition, a, b) else np.where(condition, a, b)[()]
 
 
-def put(array: Any, index: Any, value: Any) -> Any:
+def put(array: Array, index: Array, value: Any) -> Any:
     """The array with `value` at `index`. NumPy's is changed in place, so it must not be shared."""
     if is_jax(array, index, value):
         return jnp.asarray(array).at[index].set(value)
@@ -125,14 +125,14 @@ def put(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
-def put_slice(array: Any, start: Any, values: Any) -> Any:
+def put_slice(array: Array, start: Array, values: Array) -> Any:
     """Likewise along the first axis, which must have room."""
     if is_jax(array, start, values):
         return lax.dynamic_update_slice_in_dim(array, values, start, 0)
     return put(array, slice(start, start + len(values)), values)
 
 
-def item(array: Any, index: Any) -> Any:
+def item(array: Array, index: Array) -> Any:
     """For an index that is in range."""
     if is_jax(array, index):
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
@@ -149,7 +149,7 @@ def _flatnonzero(mask: np.ndarray, size: int) -> np.ndarray:
     return put_slice(np.zeros(size, np.int32), 0, np.flatnonzero(mask)[:size])
 
 
-def _reduce_precision(x: Any, exponent_bits: int, mantissa_bits: int) -> Any:
+def _reduce_precision(x: Array, exponent_bits: int, mantissa_bits: int) -> Any:
     """To the nearest, and ties to even. The exponent keeps all its bits."""
     bits, dropped = x.view(f"u{x.itemsize}"), np.finfo(x.dtype).nmant - mantissa_bits
     rounded = bits + ((1 << dropped - 1) - 1) + (bits >> dropped & 1) >> dropped << dropped

@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jdspg._data import frames, labels
 from jdspg._machine.arrays import cast, float_dtype, is_traced, shaped_array
+from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.runtime import host
 from jdspg._machine.runtime.words import to_words
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.constraints import checks
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG, Derivative, Tuned
@@ -24,21 +27,21 @@ from . import faults, groups, memory, penalty, running
 
 
 def convert(
-    C: Any,
-    rho: Any,
-    mu: Any,
-    penalize_diagonal: Any,
-    zeros: Any,
+    C: MatrixLike,
+    rho: Rho,
+    mu: Array,
+    penalize_diagonal: Array,
+    zeros: MatrixLike,
     constraints: Any,
-    tol: Any,
-    max_iter: Any,
+    tol: Array,
+    max_iter: Array,
     init: Any,
     method: Any,
     callback: Any,
     derivative: Any,
     coupling: Any = None,
-    weights: Any = None,
-    trace_penalty: Any = None,
+    weights: Array = None,
+    trace_penalty: Array = None,
     points: int = 0,
     eager: bool = True,
 ) -> tuple[Data, Settings]:
@@ -70,7 +73,7 @@ def convert(
     least = memory.WHOLE_MATRICES * matrix if may_split else solving
     memory.check(n, dtype, least, points, refuse, on_device=not on_host)
 
-    def scalar(name: str, value: Any, dtype: Any = dtype) -> Any:
+    def scalar(name: str, value: Any, dtype: DTypeLike = dtype) -> Any:
         return cast(shaped_array(name, value, ()), dtype)
 
     method = Tuned() if method is None else method
@@ -117,7 +120,7 @@ def convert(
 
 
 def _check_other_model(
-    extra: Extra, coupling: Any, trace_penalty: Any, constraints: Any, method: Any
+    extra: Extra, coupling: Any, trace_penalty: Array, constraints: Any, method: Any
 ) -> None:
     if coupling is not None and trace_penalty is not None:
         raise ValueError("give either a coupling or a trace_penalty; no model has both")
@@ -137,7 +140,7 @@ def _bytes_by_blocks(data: Data, settings: Settings) -> float:
     return np.inf if bundles is None else memory.block_bytes(data, list(map(len, bundles)))
 
 
-def square_matrix(C: Any) -> Any:
+def square_matrix(C: MatrixLike) -> Any:
     """C as an array, which keeps any labels."""
     C = labels.read_matrix("C", C)
     if C.size == 0:
@@ -151,12 +154,12 @@ def square_matrix(C: Any) -> Any:
     return C
 
 
-def matrices(C: Any, coupling: Any) -> Any:
+def matrices(C: MatrixLike, coupling: Any) -> Any:
     """Likewise, but with a coupling there is one for each group."""
     return square_matrix(C) if coupling is None else groups.stacked(C)
 
 
-def zeros_mask(zeros: Any, C: Any) -> Any:
+def zeros_mask(zeros: MatrixLike, C: MatrixLike) -> Any:
     """Aligned likewise."""
     if zeros is None:
         return None
@@ -170,7 +173,7 @@ def zeros_mask(zeros: Any, C: Any) -> Any:
     return shaped_array("zeros", labels.aligned("zeros", zeros, labels.of(C)), shape)
 
 
-def _lists_pairs(zeros: Any, n: int) -> bool:
+def _lists_pairs(zeros: MatrixLike, n: int) -> bool:
     try:
         shape = zeros.shape if frames.is_frame(zeros) else np.shape(zeros)
     except (AttributeError, ValueError):

@@ -7,13 +7,14 @@ import numpy as np
 
 from jdspg._data import evidence, labels
 from jdspg._machine.arrays import cast, is_traced, shaped_array
+from jdspg._machine.kinds import MatrixLike
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties import Fused, Group
 
 Coupling = Group | Fused
 
 
-def stacked(C: Any) -> Any:
+def stacked(C: MatrixLike) -> Any:
     """Of shape (K, n, n). Labelled matrices are put in the order of the first."""
     if isinstance(C, list | tuple) and C:
         parts = [labels.read_matrix(f"C[{k}]", part) for k, part in enumerate(C)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jdspg._data import labels
 from jdspg._machine.arrays import cast, is_traced, real_array, shaped_array
+from jdspg._machine.kinds import Rho
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties.extra import Extra, Nothing
 from jdspg._problem.penalties.lasso import Box
@@ -15,7 +16,7 @@ from jdspg._problem.penalties.protocol import Penalty, is_ours
 from jdspg._problem.penalties.signed import read_box, read_boxes
 
 
-def parts(rho: Any) -> tuple[Any, Extra]:
+def parts(rho: Rho) -> tuple[Any, Extra]:
     """The argument for the lasso, and the rest. A user's subclass is known by its prox alone."""
     if isinstance(rho, type) and issubclass(rho, Penalty):
         raise ValueError(f"rho must be a penalty, not its class: pass {rho.__name__}(...)")
@@ -28,7 +29,7 @@ def parts(rho: Any) -> tuple[Any, Extra]:
     return rho.rho, rho.replace(rho=None)
 
 
-def parts_of_each(rhos: Any) -> tuple[Any, list[Extra]]:
+def parts_of_each(rhos: Rho) -> tuple[Any, list[Extra]]:
     """Likewise for a list of penalties; or for one whose rho is a list, and which has one rest."""
     if not (isinstance(rhos, list | tuple) and any(isinstance(one, Penalty) for one in rhos)):
         rho, extra = parts(rhos)
@@ -41,7 +42,7 @@ def parts_of_each(rhos: Any) -> tuple[Any, list[Extra]]:
     return each, extras[:1] if extras[0].is_box else extras
 
 
-def box(rho: Any, C: Array, name: str = "rho") -> Box:
+def box(rho: Rho, C: Array, name: str = "rho") -> Box:
     """In the order of the labels of C, which `square_matrix` has read."""
     return read_box(only_lasso(name, rho), lambda cost: _matrix(name, cost, C))
 
@@ -50,7 +51,7 @@ def _matrix(name: str, value: Any, C: Array) -> Array:
     return shaped_array(name, labels.aligned(name, value, labels.of(C)), (), C.shape[-2:])
 
 
-def only_lasso(name: str, rho: Any) -> Any:
+def only_lasso(name: str, rho: Rho) -> Any:
     for one in rho if isinstance(rho, list | tuple) else [rho]:
         if isinstance(one, Penalty) and not parts(one)[1].is_box:
             kind = type(one).__name__
@@ -58,10 +59,10 @@ def only_lasso(name: str, rho: Any) -> Any:
     return rho
 
 
-def boxes(rhos: Any, C: Array) -> Box:
+def boxes(rhos: Rho, C: Array) -> Box:
     """Likewise, with a leading axis. They are NumPy's unless traced."""
 
-    def one(cost: Any) -> Array:
+    def one(cost: Array) -> Array:
         return labels.aligned("rhos", cost, labels.of(C))
 
     def stack(costs: Any) -> Array:

@@ -35,7 +35,7 @@ def solve(data: Data, settings: Settings, checked: bool = False) -> Solution:
 
 def _solve(data: Data, settings: Settings, checked: bool) -> Solution:
     if xp.is_jax(data, settings):
-        return _differentiable(data, settings)
+        return _differentiable(data._replace(extra=data.extra.captured(data.C)), settings)
     valid = np.True_ if checked else faults.is_valid(data, settings)
     return rule.primal(data, settings._replace(valid=valid))
 

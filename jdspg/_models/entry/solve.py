@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 
 from jdspg._data import labels
 from jdspg._machine.arrays import is_traced
+from jdspg._machine.kinds import MatrixLike, Rho
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.constraints.public import Constraints
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG, Derivative, Tuned
@@ -25,12 +27,12 @@ from . import advice, arguments, groups, running
 
 
 def solve(
-    C: Any,
-    rho: Any = 0.0,
+    C: MatrixLike,
+    rho: Rho = 0.0,
     *,
     mu: ArrayLike = 1.0,
     penalize_diagonal: bool = True,
-    zeros: Any = None,
+    zeros: MatrixLike = None,
     constraints: Constraints | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike = 10_000,
@@ -81,7 +83,12 @@ def solve(
 
 
 def solve_joint(
-    C: Any, rho: Any, coupling: groups.Coupling, *, weights: Any = None, **solve_keywords: Any
+    C: MatrixLike,
+    rho: Rho,
+    coupling: groups.Coupling,
+    *,
+    weights: Array = None,
+    **solve_keywords: Any,
 ) -> Solution:
     """Fit K groups at once, each with `solve`'s penalty, and with a `coupling` between them.
 
@@ -114,7 +121,7 @@ def solve_joint(
 
 
 def solve_latent(
-    C: Any, rho: Any, trace_penalty: ArrayLike, **solve_keywords: Any
+    C: MatrixLike, rho: Rho, trace_penalty: ArrayLike, **solve_keywords: Any
 ) -> LatentSolution:
     """Fit a sparse S minus a semidefinite L (Chandrasekaran, Parrilo and Willsky 2012).
 
@@ -155,7 +162,12 @@ _SIGNATURE = inspect.signature(solve)
 
 
 def prepare(
-    C: Any, rho: Any, keywords: dict[str, Any], points: int = 0, eager: bool = True, **model: Any
+    C: MatrixLike,
+    rho: Rho,
+    keywords: dict[str, Any],
+    points: int = 0,
+    eager: bool = True,
+    **model: Any,
 ) -> tuple[Data, Settings]:
     """Check and convert as `solve(C, rho, **keywords)` would, for a caller that solves often."""
     given = _SIGNATURE.bind(C, rho, **keywords)
@@ -164,7 +176,7 @@ def prepare(
 
 
 def prepare_any(
-    C: Any, rho: Any, keywords: dict[str, Any], points: int = 0, eager: bool = True
+    C: MatrixLike, rho: Rho, keywords: dict[str, Any], points: int = 0, eager: bool = True
 ) -> tuple[Data, Settings]:
     """Likewise for any model: the keywords may include a `coupling` or a `trace_penalty`."""
     keywords = dict(keywords)

@@ -14,6 +14,7 @@ from scipy import sparse
 from jdspg._machine.linalg import cliques
 from jdspg._machine.linalg.chordal import Chordal
 from jdspg._machine.linalg.pattern import Pattern, iteration_work
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
 from jdspg._problem.penalties.lasso import Box
@@ -164,7 +165,7 @@ class Sparse:
         units = layout.outer(1 / scale)
         places = pattern.position(pattern.places[pairs.row], pattern.places[pairs.col])
 
-        def packed(diagonal: Any, on_pairs: Any, on_fill: float) -> np.ndarray:
+        def packed(diagonal: Array, on_pairs: Array, on_fill: float) -> np.ndarray:
             matrix = np.full(pattern.length, on_fill)
             matrix[:n], matrix[places] = diagonal, on_pairs
             return matrix * units

@@ -3,7 +3,6 @@
 import functools
 import heapq
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +10,10 @@ from scipy import sparse
 from jdspg._data import labels
 from jdspg._data.table import Table
 from jdspg._machine.arrays import real_array
+from jdspg._machine.runtime.xp import Array
 
 
-def read(graph: Any, samples: Table) -> tuple[np.ndarray, np.ndarray]:
+def read(graph: Array, samples: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each pair once, with i < j."""
     n = samples.values.shape[1]
     if not sparse.issparse(graph):

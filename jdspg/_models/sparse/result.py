@@ -1,12 +1,12 @@
 """What `solve_sparse` returns."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jdspg._data import labels as names
+from jdspg._machine.kinds import Rho
 from jdspg._problem.display import brief
 from jdspg._problem.solution import Status
 
@@ -30,7 +30,7 @@ class SparseSolution:
     components: np.ndarray
     component_status: np.ndarray
     labels: tuple | None
-    rho: Any
+    rho: Rho
     objective: float
     dual_objective: float
     gap: float

@@ -13,6 +13,7 @@ from jdspg._data import doubts, labels, table
 from jdspg._data.estimator import Estimator
 from jdspg._machine import kernels
 from jdspg._machine.arrays import is_staged, is_traced
+from jdspg._machine.kinds import MatrixLike, Rho, TableLike
 from jdspg._machine.runtime import host, workers
 from jdspg._models.entry.penalty import boxes
 from jdspg._models.entry.solve import prepare
@@ -45,9 +46,9 @@ class Piece(NamedTuple):
 
 
 def solve_sparse(
-    samples: Any,
-    rho: Any,
-    graph: Any = None,
+    samples: TableLike,
+    rho: Rho,
+    graph: MatrixLike = None,
     *,
     standardize: bool = False,
     rank: bool = False,
@@ -133,7 +134,7 @@ def solve_sparse(
     return solutions[0] if single else solutions
 
 
-def _penalties(rho: Any) -> tuple[Box, bool]:
+def _penalties(rho: Rho) -> tuple[Box, bool]:
     """A stack, and whether it was given as one penalty."""
     listed = isinstance(rho, list | tuple) and any(isinstance(one, Signed) for one in rho)
     shape = None if listed else read_box(rho, np.asarray).upper.shape

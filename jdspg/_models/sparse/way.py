@@ -1,10 +1,11 @@
 """What the ways of solving a bundle of components have in common."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties.lasso import Box
 
 
@@ -15,7 +16,7 @@ class Answer(NamedTuple):
     iterations: int
 
     @classmethod
-    def failure(cls, n: int, status: Any, iterations: Any) -> "Answer":
+    def failure(cls, n: int, status: Array, iterations: Array) -> "Answer":
         X = sparse.coo_array(sparse.diags_array(np.full(n, np.nan)))
         return cls(X, np.full(3, np.nan), int(status), int(iterations))
 

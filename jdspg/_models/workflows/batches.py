@@ -1,7 +1,6 @@
 """Solving one problem for each C of a stack."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ from jax.sharding import Mesh
 
 from jdspg._machine import kernels
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import running
 from jdspg._problem.data import Data
 from jdspg._problem.settings import Settings
@@ -33,7 +33,7 @@ def _one(C: jax.Array, data: Data, settings: Settings) -> Solution:
     return running.solve(data.with_C(C), settings)
 
 
-def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
+def _solve_stack(data: Data, settings: Settings, stack: Array) -> Solution:
     """Where it can, it sweeps them all in one call, which shares the cores among them."""
     if xp.is_jax(stack) or not (sweeps.cover(data, settings) and kernels.available()):
         fits, rest = blank(data.C, data.m, len(stack)), np.arange(len(stack))
@@ -41,7 +41,7 @@ def _solve_stack(data: Data, settings: Settings, stack: Any) -> Solution:
         fits = sweeps.run(data.with_C(stack), settings).solution
         rest = np.flatnonzero((fits.status == RUNNING) | ~np.isfinite(stack).all(axis=(1, 2)))
 
-    def solve(fits: Solution, k: Any) -> Solution:
+    def solve(fits: Solution, k: Array) -> Solution:
         zeros, init = jax.tree.map(
             lambda x: x[k] if x.ndim == 3 else x, (data.zeros, settings.init)
         )

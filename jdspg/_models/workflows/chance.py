@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jdspg._data.evidence import Evidence
+from jdspg._machine.runtime.xp import Array
 
 # How often each of the two tests lets noise pass for a signal.
 LEVEL = 0.03
@@ -22,7 +23,7 @@ SKEW = 4
 WEAK = 0.25
 
 
-def stands_out(C: np.ndarray, evidence: Evidence, known_zero: Any, faint: bool = False) -> Any:
+def stands_out(C: np.ndarray, evidence: Evidence, known_zero: Array, faint: bool = False) -> Any:
     """For each C of a stack: whether some correlations are beyond chance.
 
     With `faint`, many small ones count too.
@@ -37,7 +38,7 @@ def stands_out(C: np.ndarray, evidence: Evidence, known_zero: Any, faint: bool =
     return found | (faint & (ratios.sum(axis=-1) > special.chdtri(len(i), LEVEL)))
 
 
-def unsupported(C: np.ndarray, evidence: Evidence, price: Any) -> np.ndarray:
+def unsupported(C: np.ndarray, evidence: Evidence, price: Array) -> np.ndarray:
     """The pairs that have far less evidence than others, and too little to pay an edge's `price`.
 
     Their correlations are the largest by chance. A path would take them first, and then could offer

@@ -1,12 +1,13 @@
 """Choosing from a grid, and the fit that goes with the choice."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jdspg._data import labels
 from jdspg._data.evidence import Evidence
 from jdspg._machine.runtime import host
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties.lasso import Box, Lasso
 from jdspg._problem.solution import Solution, with_labels
 
@@ -72,7 +73,7 @@ def decide(
     return Choice(grid, curve, int(min(empty, key=curve.scores.__getitem__)), is_noise=True)
 
 
-def by_ebic(grid: Grid, count: Any, gamma: float, refits: bool) -> Choice:
+def by_ebic(grid: Grid, count: Array, gamma: float, refits: bool) -> Choice:
     """The grid's C must be semidefinite."""
     if grid.plans[0].options.get("tol") is None:
         grid = grid._replace(plans=[plan._replace(aim=EBIC_AIM) for plan in grid.plans])

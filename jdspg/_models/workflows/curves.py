@@ -11,8 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jdspg._machine.arrays import cast
+from jdspg._machine.kinds import Rho
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.words import to_words
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import running
 from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
@@ -40,7 +42,7 @@ class Plan(NamedTuple):
         return _status(solution, self.gap)
 
 
-def _status(solution: Solution, gap: Any) -> Any:
+def _status(solution: Solution, gap: Array) -> Any:
     return xp.where(abs(solution.gap) <= gap, 0, solution.status)
 
 
@@ -51,7 +53,7 @@ class Curve(NamedTuple):
     status: np.ndarray
 
 
-def _curve(scores: Any, status: Any) -> Curve:
+def _curve(scores: Array, status: Array) -> Curve:
     scores, status = np.array(scores, float), np.asarray(status)
     scores[status != 0] = np.nan
     return Curve(scores, status)
@@ -60,7 +62,7 @@ def _curve(scores: Any, status: Any) -> Curve:
 class Job(NamedTuple):
     """A path's matrix and penalties, and what is wanted of each of its points."""
 
-    C: Any
+    C: Array
     penalties: Box
     judge: Any = None  # the matrix that the likelihood is judged on, if it is
     counts: Any = None  # for a joint model, the samples behind each group's judge
@@ -69,13 +71,13 @@ class Job(NamedTuple):
 
 
 class Summary(NamedTuple):
-    fit: Any
-    graph: Any  # a mask of the entries that are not zero; for a joint model, X itself
-    status: Any
+    fit: Array
+    graph: Array  # a mask of the entries that are not zero; for a joint model, X itself
+    status: Array
 
 
-def _summarize(data: Data, settings: Settings, job: Job, gap: Any) -> Summary:
-    def fit(X: Any) -> Any:
+def _summarize(data: Data, settings: Settings, job: Job, gap: Array) -> Summary:
+    def fit(X: Array) -> Any:
         if job.counts is None:
             return deviance(job.judge, X)
         fits = xp.vmap(lambda pair: deviance(*pair), (job.judge, X))
@@ -94,11 +96,11 @@ def _summarize(data: Data, settings: Settings, job: Job, gap: Any) -> Summary:
     return path.walk(data._replace(C=job.C, exact=job.exact), settings, job.penalties, keep, room)
 
 
-def _summarize_item(job: Job, data: Data, gap: Any, settings: Settings) -> Summary:
+def _summarize_item(job: Job, data: Data, gap: Array, settings: Settings) -> Summary:
     return _summarize(data, settings, job, gap)
 
 
-def _spread(jobs: Iterable[Job], C: Any, rhos: Box, plan: Plan) -> Iterator[Summary]:
+def _spread(jobs: Iterable[Job], C: Array, rhos: Box, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
     options, mesh, gap, _ = plan
     loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
@@ -131,7 +133,7 @@ def along(C: np.ndarray, rhos: Box, plan: Plan) -> Summary:
     return Summary(*(field.reshape(-1, *field.shape[2:])[:count] for field in fields))
 
 
-def cross_validation(C: Any, folds: Iterable[tuple], rhos: Box, plan: Plan) -> Curve:
+def cross_validation(C: Array, folds: Iterable[tuple], rhos: Box, plan: Plan) -> Curve:
     """The negative log-likelihood per held-out sample, with a column for each fold.
 
     Each fold has a `Job`'s C, and then the fields that follow its penalties.
@@ -142,7 +144,7 @@ def cross_validation(C: Any, folds: Iterable[tuple], rhos: Box, plan: Plan) -> C
     return _curve((fit.T + C.shape[-1] * np.log(2 * np.pi)) / 2, status.max(axis=0))
 
 
-def instability(C: Any, subsampled: Iterable[Any], rhos: Box, plan: Plan) -> Curve:
+def instability(C: Array, subsampled: Iterable[Any], rhos: Box, plan: Plan) -> Curve:
     n, total = len(C), 0
     counts, worst = np.zeros((len(rhos.upper), n, n), np.int32), np.zeros(len(rhos.upper), np.int32)
     jobs = (Job(S, rhos, wants_graph=True) for S in subsampled)
@@ -155,13 +157,13 @@ def instability(C: Any, subsampled: Iterable[Any], rhos: Box, plan: Plan) -> Cur
     return _curve(np.array(spread) / max(n * (n - 1), 1), worst)
 
 
-def scored_order(rhos: Any, scores: np.ndarray) -> np.ndarray:
+def scored_order(rhos: Rho, scores: np.ndarray) -> np.ndarray:
     """The indices of the penalties that have a score, from the largest penalty down."""
     order = np.argsort(-path.levels(rhos), kind="stable")
     return order[np.isfinite(scores[order])]
 
 
-def choose(rhos: Any, scores: np.ndarray, beta: float | None) -> int:
+def choose(rhos: Rho, scores: np.ndarray, beta: float | None) -> int:
     """The lowest score; or with `beta`, the last before the first score above it."""
     if not len(order := scored_order(rhos, scores)):
         return 0

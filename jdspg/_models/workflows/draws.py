@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdspg._machine.kinds import Seed
+
 
 class Rows(NamedTuple):
     total: int
@@ -12,7 +14,7 @@ class Rows(NamedTuple):
     repeats: float = 1.0  # how many tell as much as one independent row, for a typical pair
 
 
-def splits(rows: Rows, folds: Any, seed: Any) -> list[Any]:
+def splits(rows: Rows, folds: Any, seed: Seed) -> list[Any]:
     """From a number of folds, a scikit-learn splitter, or the pairs themselves."""
     count = rows.total
     if isinstance(folds, int | np.integer):
@@ -32,7 +34,7 @@ def splits(rows: Rows, folds: Any, seed: Any) -> list[Any]:
     return folds
 
 
-def subsamples(rows: Rows, draws: Any, size: int | None, seed: Any) -> Iterator[np.ndarray]:
+def subsamples(rows: Rows, draws: Any, size: int | None, seed: Seed) -> Iterator[np.ndarray]:
     """Without replacement."""
     count, rng = rows.total, np.random.default_rng(seed)
     if size is None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jdspg._data.evidence import Evidence
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties import stacks
 
 from . import refit
@@ -41,7 +42,7 @@ class Points(NamedTuple):
     def scores(self) -> np.ndarray:
         return np.where(self.status == 0, self.fit + self.charge, np.nan)
 
-    def at(self, index: Any) -> "Points":
+    def at(self, index: Array) -> "Points":
         return Points(*(field[index] for field in self))
 
 
@@ -50,19 +51,19 @@ def joined(parts: Any) -> Points:
 
 
 class Criterion(NamedTuple):
-    count: Any  # N; for a joint model, one for each group
+    count: Array  # N; for a joint model, one for each group
     gamma: float
     refit: bool
     evidence: Evidence  # at least that of N rows
 
     @classmethod
-    def of(cls, count: Any, gamma: float, refit: bool, evidence: Evidence | None) -> "Criterion":
+    def of(cls, count: Array, gamma: float, refit: bool, evidence: Evidence | None) -> "Criterion":
         evidence, rows = evidence or Evidence(), np.asarray(count, float)
         # N may already allow for the gaps.
         least = 1 / (rows[:, None, None] if rows.ndim else rows) - evidence.extra
         return cls(rows, gamma, refit, evidence._replace(common=np.maximum(evidence.common, least)))
 
-    def price(self, n: int, count: Any = None) -> Any:
+    def price(self, n: int, count: Array = None) -> Any:
         """Of one edge, which rests on `count` rows."""
         return np.log(self.count if count is None else count) + 4 * self.gamma * np.log(n)
 
@@ -74,12 +75,12 @@ class Criterion(NamedTuple):
         edges = edge_counts(graphs)
         return Points(self.count * deviance, edges * self.price(graphs.shape[-1]), edges, status)
 
-    def of_refits(self, C: np.ndarray, X: np.ndarray, graphs: np.ndarray, status: Any) -> Points:
+    def of_refits(self, C: np.ndarray, X: np.ndarray, graphs: np.ndarray, status: Array) -> Points:
         fit, weights = self.count * deviances(C, X), np.triu(graphs, 1) * self._design(C, X)
         charge = weights.sum(axis=(1, 2)) * self.price(X.shape[-1])
         return Points(fit, charge, edge_counts(graphs), status)
 
-    def of_groups(self, C: np.ndarray, X: np.ndarray, numbers: np.ndarray, status: Any) -> Points:
+    def of_groups(self, C: np.ndarray, X: np.ndarray, numbers: np.ndarray, status: Array) -> Points:
         """One point of a joint model. Edges that share a number are one, with all their rows."""
         ones = np.ones(X.shape)
         share = np.triu(X != 0, 1) / stacks.tied_sums(numbers, ones)
@@ -162,7 +163,9 @@ def search(
     return found
 
 
-def _could_win(found: Searched, criterion: Criterion, at: Any, fit: Any, charge: Any) -> np.ndarray:
+def _could_win(
+    found: Searched, criterion: Criterion, at: Array, fit: Array, charge: Array
+) -> np.ndarray:
     best = np.nan_to_num(found.points.scores[found.best()], nan=np.inf)[found.item[at]]
     if not criterion.refit:
         edges = np.maximum(found.points.edges[at], 1)

@@ -10,7 +10,9 @@ from jax.sharding import Mesh
 
 from jdspg._data import labels
 from jdspg._machine.arrays import real_array
+from jdspg._machine.kinds import Rho
 from jdspg._machine.runtime import host
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import groups, penalty, running
 from jdspg._models.entry.solve import delivered, prepare_any
 from jdspg._problem.data import Data
@@ -48,7 +50,7 @@ def _listed(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def deviations(C: Any) -> np.ndarray | None:
+def deviations(C: Array) -> np.ndarray | None:
     """Of each variable, pooled over any groups; None if they are all one. A constant's is one."""
     variances = np.asarray(C).diagonal(0, -2, -1).reshape(-1, C.shape[-1]).mean(axis=0, dtype=float)
     scale = np.sqrt(np.where(variances > 0, variances, 1))
@@ -61,7 +63,7 @@ class Grid(NamedTuple):
     General constraints are stated in the units of C, so with those the penalties are multiplied.
     """
 
-    C: Any
+    C: Array
     data: Data  # checked, for the first of the plans
     scale: np.ndarray | None
     rhos: Box
@@ -72,7 +74,7 @@ class Grid(NamedTuple):
     weights: Box | None = None  # each rho is then a multiple of these
 
     @staticmethod
-    def check(C: Any, options: dict[str, Any]) -> Data:
+    def check(C: Array, options: dict[str, Any]) -> Data:
         """C and the options come first, so that a fault in them is not blamed on the grid."""
         for row in _rows(options)[2]:
             data, _ = prepare_any(C, np.finfo(np.float32).max, row)
@@ -81,8 +83,8 @@ class Grid(NamedTuple):
     @classmethod
     def of(
         cls,
-        C: Any,
-        rhos: Any,
+        C: Array,
+        rhos: Rho,
         options: dict[str, Any],
         mesh: Mesh | None,
         standard: bool,
@@ -112,7 +114,7 @@ class Grid(NamedTuple):
         """What a divided C takes from Tr(C X) - logdet X."""
         return float(np.log(np.diagonal(self.units)).sum()) if self.divides else 0.0
 
-    def matrix(self, C: Any) -> np.ndarray:
+    def matrix(self, C: Array) -> np.ndarray:
         """Any C in the units of the whole, as the paths take it."""
         C = np.asarray(C)
         return (C / self.units).astype(np.promote_types(C.dtype, np.float32)) if self.divides else C
@@ -197,12 +199,12 @@ class Grid(NamedTuple):
         weight = 1 if self.data.weights is None else np.sum(self.data.weights)
         return self.restored(self.solved(C, self.rhos.at(place), self.plans[row]), weight)
 
-    def solved(self, C: Any, rho: Box, plan: Plan) -> Solution:
+    def solved(self, C: Array, rho: Box, plan: Plan) -> Solution:
         data, settings = prepare_any(C, rho.as_argument(), plan.options)
         solution = running.run(running.solve_checked, data, settings := plan.tightened(settings))
         return delivered("solve", solution, data, settings, labels.of(C))
 
-    def restored(self, solution: Solution, weight: Any) -> Solution:
+    def restored(self, solution: Solution, weight: Array) -> Solution:
         """That of a divided C, in the units of C. `weight` is that of all its groups together."""
         if not self.divides:
             return solution

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from jdspg._data import labels
+from jdspg._machine.kinds import Rho
+from jdspg._machine.runtime.xp import Array
 
 from . import curves
 from .choice import Choice
@@ -21,7 +23,7 @@ _DENSER = {
 }
 
 
-def check_gamma(gamma: Any) -> None:
+def check_gamma(gamma: Array) -> None:
     if not (_is_number(gamma) and 0 <= gamma < np.inf):
         raise ValueError(f"gamma must be non-negative and finite, not {gamma!r}")
 
@@ -35,7 +37,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
-def for_choice(criterion: str, name: str, found: Choice, X: Any) -> Iterator[str]:
+def for_choice(criterion: str, name: str, found: Choice, X: Array) -> Iterator[str]:
     """X is the chosen solution, and `name` that of the argument which lists the penalties."""
     grid, (row, place) = found.grid, found.place
     table, graph = found.curve.scores.reshape(len(grid.plans), -1), np.asarray(X) != 0
@@ -62,10 +64,10 @@ def _empty(criterion: str) -> str:
 def advise(
     criterion: str,
     name: str,
-    rhos: Any,
+    rhos: Rho,
     scores: np.ndarray,
     index: int,
-    X: Any,
+    X: Array,
     thin: bool,
     settled: bool = False,
 ) -> str | None:

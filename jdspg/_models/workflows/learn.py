@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jdspg._data import labels
 from jdspg._machine.arrays import is_traced, shaped_array
+from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.placement import whole_on_each_device
@@ -50,9 +51,9 @@ class LearnedPenalty(NamedTuple):
 
 
 def learn_penalty(
-    C: Any,
-    C_validation: Any = None,
-    rho: Any = 0.1,
+    C: MatrixLike,
+    C_validation: MatrixLike = None,
+    rho: Rho = 0.1,
     *,
     groups: Any = None,
     loss: Callable[[Solution], Array] | None = None,

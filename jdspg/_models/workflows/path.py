@@ -10,6 +10,7 @@ from jax import Array
 
 from jdspg._data import labels
 from jdspg._machine.arrays import cast, float_dtype, is_traced
+from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import host, xp
 from jdspg._models.entry import arguments, penalty, running
@@ -28,7 +29,7 @@ from . import sequences
 LONGEST_EXTRAPOLATION = 2.0
 
 
-def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
+def path(C: MatrixLike, rhos: Rho, **solve_keywords: Any) -> Solution:
     """Solve for each penalty, from the largest down, with warm starts.
 
     It can be differentiated, and batched over data sets. A point that fails has its own status and
@@ -66,7 +67,7 @@ def path(C: Any, rhos: Any, **solve_keywords: Any) -> Solution:
     return with_labels(solutions, labels.of(C))
 
 
-def levels(rhos: Any) -> np.ndarray:
+def levels(rhos: Rho) -> np.ndarray:
     """One number for each concrete penalty, to order them by."""
     floats = functools.partial(np.asarray, dtype=float)
     penalties = read_boxes(rhos, floats, floats)
@@ -133,7 +134,9 @@ def _solutions(data: Data, settings: Settings, penalties: Box, extras: Extra | N
     return walk(data, settings, penalties, lambda solution: solution, room, extras)
 
 
-def rho_grid(C: Any, count: int = 20, *, ratio: float = 0.01, zeros: Any = None) -> Array:
+def rho_grid(
+    C: MatrixLike, count: int = 20, *, ratio: float = 0.01, zeros: MatrixLike = None
+) -> Array:
     """A geometric grid down from the smallest rho whose graph is empty, to `ratio` times that.
 
     That rho is the largest off-diagonal |C_ij| outside `zeros`. General constraints may keep edges.

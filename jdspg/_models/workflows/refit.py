@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jdspg._machine.linalg import krylov
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry.groups import Coupling
 from jdspg._problem.data import Data
 from jdspg._problem.penalties import stacks
@@ -57,7 +58,9 @@ def separately(data: Data, settings: Settings, stack: np.ndarray, graphs: np.nda
     return solve_each(unpenalised, settings._replace(init=None), stack.astype(data.C.dtype))
 
 
-def jointly(data: Data, settings: Settings, C: np.ndarray, X: np.ndarray, counts: Any) -> Solution:
+def jointly(
+    data: Data, settings: Settings, C: np.ndarray, X: np.ndarray, counts: Array
+) -> Solution:
     """With the zeros and the ties of the joint model's X. The groups weigh as their counts do."""
     assert isinstance(data.extra, Coupling)
     apart, mu = separately(data, settings, C, X != 0), float(data.mu)
@@ -94,7 +97,7 @@ def jointly(data: Data, settings: Settings, C: np.ndarray, X: np.ndarray, counts
 
 
 def _newton_step(
-    project: Any, X: np.ndarray, Z: np.ndarray, weights: Any, slope: Any
+    project: Any, X: np.ndarray, Z: np.ndarray, weights: Array, slope: Array
 ) -> np.ndarray:
     system = krylov.System(
         lambda V: project(weights * (Z @ V @ Z)),

@@ -15,6 +15,8 @@ from jdspg._data.estimator import Estimator
 from jdspg._data.evidence import Evidence
 from jdspg._data.table import Table
 from jdspg._machine.arrays import is_traced
+from jdspg._machine.kinds import Seed, TableLike
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import groups
 
 from . import draws
@@ -32,7 +34,9 @@ class Source:
         self._labels = table.labels
 
     @classmethod
-    def of(cls, samples: Any, estimator: Estimator, function: Callable = covariance) -> "Source":
+    def of(
+        cls, samples: TableLike, estimator: Estimator, function: Callable = covariance
+    ) -> "Source":
         """`covariance`, bare or with keywords bound, is no function of the user's own."""
         bound = {}
         if isinstance(function, functools.partial) and not function.args:
@@ -58,7 +62,7 @@ class Source:
         return cls(table._replace(values=np.asarray(table.values)), estimator, function)
 
     @classmethod
-    def in_float64(cls, samples: Any, estimator: Estimator, remedy: str) -> "Source":
+    def in_float64(cls, samples: TableLike, estimator: Estimator, remedy: str) -> "Source":
         table = estimator.read(samples, remedy)
         if is_traced(table.values):
             raise ValueError("tests and resampling cannot be traced; debias can")
@@ -93,7 +97,7 @@ class Source:
         """That matrix, made semidefinite. It warns if that was needed."""
         return self._repaired(self.matrix, caller)
 
-    def _checked(self, C: Any) -> np.ndarray:
+    def _checked(self, C: Array) -> np.ndarray:
         C = np.asarray(labels.aligned("the estimator's C", C, self._labels, "the whole C"))
         if C.ndim != 2 or C.shape[0] != C.shape[1]:
             raise ValueError(f"the estimator must return a square matrix, not shape {C.shape}")
@@ -104,7 +108,7 @@ class Source:
             )
         return C
 
-    def _repaired(self, C: Any, caller: str | None = None) -> Any:
+    def _repaired(self, C: Array, caller: str | None = None) -> Any:
         doubtful = self.custom is not None or self.estimator.may_be_indefinite
         return semidefinite.repaired(C, caller) if doubtful else C
 
@@ -126,11 +130,11 @@ class Source:
     def labelled(self, C: np.ndarray) -> Any:
         return labels.labelled(C, self._labels)
 
-    def evidence(self, C: Any) -> Evidence:
+    def evidence(self, C: Array) -> Evidence:
         """For the C of all rows."""
         return labels.evidence_of(C) or Evidence(self.rows.repeats / len(self))
 
-    def splits(self, folds: Any, seed: Any) -> list[Any]:
+    def splits(self, folds: Any, seed: Seed) -> list[Any]:
         return draws.splits(self.rows, folds, seed)
 
     def subsamples(self, each: Iterable[Any]) -> Iterator[np.ndarray]:
@@ -159,7 +163,7 @@ class Source:
                     moments = scaler.second_moments(scaled, share)
             yield C, moments
 
-    def _added(self, train: Any, test: Any) -> np.ndarray:
+    def _added(self, train: Array, test: Array) -> np.ndarray:
         """The moments of the test rows, from what they add to the likeliest C under gaps."""
         fitted, held = self.table.values[train], self.table.values[test]
         before, after = (
@@ -192,12 +196,12 @@ class Sources:
     def whole(self, caller: str) -> Any:
         return groups.stacked(self._each(lambda part: part.whole(caller), self.parts))
 
-    def evidence(self, C: Any) -> Evidence:
+    def evidence(self, C: Array) -> Evidence:
         rows = np.array([len(part) for part in self.parts])[:, None, None]
         found = labels.evidence_of(C) or Evidence()
         return found._replace(common=np.maximum(found.common, 1 / rows))
 
-    def splits(self, folds: Any, seed: Any) -> list[Any]:
+    def splits(self, folds: Any, seed: Seed) -> list[Any]:
         if not (isinstance(folds, int | np.integer) or hasattr(folds, "get_n_splits")):
             raise ValueError("with a coupling, folds must be a number or a splitter")
         each = self._each(lambda part: part.splits(folds, seed), self.parts)

@@ -7,7 +7,9 @@ import numpy as np
 
 from jdspg._data import labels
 from jdspg._machine.arrays import cast, is_traced, shaped_array
+from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import arguments, running
 from jdspg._models.entry.penalty import only_lasso
 from jdspg._models.entry.solve import delivered, prepare
@@ -23,11 +25,11 @@ KINDS = {"scad": (3.7, 2, 3), "mcp": (3.0, 1, 3), "adaptive": (0.5, 0, 1)}
 
 
 def reweighted(
-    C: Any,
-    rho: Any,
+    C: MatrixLike,
+    rho: Rho,
     *,
     penalty: str = "scad",
-    gamma: Any = None,
+    gamma: Array = None,
     steps: int | None = None,
     **solve_keywords: Any,
 ) -> Solution:
@@ -71,7 +73,7 @@ def reweighted(
     return delivered("reweighted", solution, data, settings, labels.of(C))
 
 
-def _weighted(kind: str, data: Data, X: Any, gamma: Any) -> Box:
+def _weighted(kind: str, data: Data, X: Array, gamma: Array) -> Box:
     size = abs(X) / data.mu
 
     def weigh(given: Any) -> Any:
@@ -95,11 +97,11 @@ class _Steps:
     kind: str
     count: int
 
-    def __call__(self, data: Data, settings: Settings, gamma: Any) -> Solution:
+    def __call__(self, data: Data, settings: Settings, gamma: Array) -> Solution:
         first_init = sequences.first_start(data, settings)
         sound = (gamma > KINDS[self.kind][1]) & (gamma < np.inf)
 
-        def step(old: Solution, index: Any) -> Solution:
+        def step(old: Solution, index: Array) -> Solution:
             X, going = xp.where(has_matrix(old.status), old.precision, 1), old.converged
             weighted = _weighted(self.kind, data, X, gamma)
             penalty = xp.choose(index == 0, data.lasso, weighted)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jdspg._machine.arrays import is_traced
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import ConvergenceWarning, Status, blank
@@ -18,12 +19,12 @@ def first_start(data: Data, settings: Settings) -> WarmStart:
     return xp.stop_gradient(settings.init or WarmStart.of(blank(data.C, data.m), np.False_))
 
 
-def stored(stacks: Any, index: Any, parts: Any) -> Any:
+def stored(stacks: Any, index: Array, parts: Any) -> Any:
     """`xp.put` for each array of a pytree."""
     return jax.tree.map(lambda stack, part: xp.put(stack, index, part), stacks, parts)
 
 
-def warn_of_failures(where: str, unit: str, status: Any, consequence: str = "") -> None:
+def warn_of_failures(where: str, unit: str, status: Array, consequence: str = "") -> None:
     """Name the items that did not converge, unless under a transformation."""
     if is_traced(status) or not (status := np.asarray(status)).any():
         return

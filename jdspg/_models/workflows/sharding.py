@@ -12,9 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdspg._machine.arrays import is_staged, is_traced
 from jdspg._machine.runtime import placement
+from jdspg._machine.runtime.xp import Array
 
 
-def sharded_map(function: Callable[..., Any], batch: Any, *shared: Any, mesh: Mesh | None) -> Any:
+def sharded_map(function: Callable[..., Any], batch: Any, *shared: Array, mesh: Mesh | None) -> Any:
     """Stack `function(item, *shared)` over the items of `batch`, spread over the `mesh`.
 
     Each device loops over its own items, so none waits for another's iterations. One solve always

@@ -11,6 +11,7 @@ import numpy as np
 
 from jdspg._machine.arrays import cast, is_traced, shaped_array
 from jdspg._machine.runtime import forks, xp
+from jdspg._machine.runtime.captured import Captured
 from jdspg._machine.runtime.xp import Array
 
 from .algebra import apply
@@ -68,13 +69,11 @@ def compacted(constraints: Constraints | None) -> Constraints | None:
 
 
 def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:
-    # By default a GPU rounds the factors of a float32 product to three digits.
-    with jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(form.fn)(jax.ShapeDtypeStruct((n, n), dtype))
-    shapes = [aval.shape for aval in traced.out_avals]
+    fn = Captured.of(form.fn, dtype, (n, n))
+    shapes = [result.aval.shape for result in fn.jaxpr.outvars]  # type: ignore[attr-defined]
     if len(shapes) != 1 or np.prod(shapes[0]) != m:
         raise ValueError(f"constraints: fn must return one array of b's {m} values: {shapes}")
-    return Traced(list(traced.consts), traced.jaxpr)
+    return Traced(fn)
 
 
 def faults(arrays: Any, constraints: Constraints, n: int) -> Iterator[tuple[Any, str]]:

@@ -9,13 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.captured import Captured
 from jdspg._machine.runtime.xp import Array
-
-from .promotion import promote, promoted
 
 
 @jax.tree_util.register_dataclass
@@ -33,10 +31,10 @@ class Dense:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Triplets:
-    k: Any
-    i: Any
-    j: Any
-    values: Any
+    k: Array
+    i: Array
+    j: Array
+    values: Array
     fixes_entries: bool = dataclasses.field(default=False, metadata={"static": True})
     size: int | None = dataclasses.field(default=None, metadata={"static": True})  # n, if known
 
@@ -57,23 +55,9 @@ class Function:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A `Function` with the arrays it closed over made explicit, so transformations see them."""
+    """A `Function`, ready for a problem."""
 
-    constants: list[Array]
-    jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
-
-    @property
-    def dtype(self) -> np.dtype:
-        """Of the X that it was traced with."""
-        return self.jaxpr.invars[0].aval.dtype  # type: ignore[attr-defined]
-
-    @property
-    def takes_float64(self) -> bool:
-        """False for the rare operation that is tied to its type, such as a callback."""
-        try:
-            return promoted(self.jaxpr).out_avals[0].dtype == np.float64  # type: ignore[attr-defined]
-        except (TypeError, ValueError):
-            return False
+    fn: Captured
 
     def apply(self, X: Array, m: int) -> Array:
         return self._run(_apply, X)
@@ -92,15 +76,11 @@ class Traced:
 def _apply(form: Traced, X: Array) -> Array:
     if X.ndim == 3:
         return jax.vmap(functools.partial(_apply, form))(X)
-    if X.dtype == form.dtype:
-        (result,) = jaxpr_as_fun(ClosedJaxpr(form.jaxpr, form.constants))(X)
-    else:
-        (result,) = jaxpr_as_fun(promoted(form.jaxpr))(*map(promote, form.constants), X)
-    return jax.numpy.ravel(result).astype(X.dtype)
+    return jax.numpy.ravel(form.fn(X)).astype(X.dtype)
 
 
 def _pull_back(form: Traced, y: Array) -> Array:
-    X: Any = form.jaxpr.invars[0].aval
+    X: Any = form.fn.jaxpr.invars[0].aval
     origin = jax.numpy.zeros(y.shape[:-1] + X.shape, y.dtype)
     return jax.vjp(functools.partial(_apply, form), origin)[1](y)[0]
 

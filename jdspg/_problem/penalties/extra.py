@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jdspg._machine.arrays import real_array
+from jdspg._machine.kinds import Rho, Tree
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
@@ -67,6 +68,10 @@ class Extra(Penalty):
         """With its fields in the shapes that the methods above expect."""
         return self
 
+    def captured(self, C: Array) -> Self:
+        """Ready for compiled code."""
+        return self
+
     def sweep(self, weights: Array) -> tuple[str, tuple] | None:
         """The kernel that sweeps such a problem, if there is one, and its further operands."""
         return None
@@ -90,7 +95,7 @@ class Extra(Penalty):
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
 
-    def with_rho(self, rho: Any) -> Any:
+    def with_rho(self, rho: Rho) -> Any:
         """The argument that a user would pass for this and that lasso."""
         return rho if self.is_box else self.replace(rho=rho)
 
@@ -114,7 +119,7 @@ class Extra(Penalty):
         return X, *for_groups((box, extra.expanded(X.shape[-1])), X.ndim == 3)
 
 
-def for_groups(tree: Any, stacked: bool) -> Any:
+def for_groups(tree: Tree, stacked: bool) -> Any:
     """If `stacked`, each matrix gets a leading axis, which the groups share."""
     return jax.tree.map(lambda field: field[None] if stacked and field.ndim == 2 else field, tree)
 

@@ -91,7 +91,7 @@ class Box(Penalty):
         """Rearrange, convert or scale by positive factors: whatever treats both bounds alike."""
         return jax.tree.map(function, self)
 
-    def at(self, index: Any) -> Self:
+    def at(self, index: Array) -> Self:
         """One, or some, of a stack."""
         return self.map(lambda cost: cost[index])
 

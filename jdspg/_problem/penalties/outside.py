@@ -1,15 +1,18 @@
 """A user's own penalty, of which only the value and the prox are known."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 
+from jdspg._machine.kinds import Rho
+from jdspg._machine.linalg import krylov
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.captured import Captured
 from jdspg._machine.runtime.xp import Array
 
 from .extra import Extra, Faults, Linear
@@ -19,6 +22,7 @@ from .protocol import Penalty
 # The search for the multipliers of known zeros: its most steps, its longest, and by what factor
 # one may raise the least miss so far.
 MAX_STEPS, LONGEST, RELAPSE = 1000, 1e6, 10.0
+TANGENT_ERROR = 1e-10
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +32,7 @@ class Outside(Extra):
 
     penalty: Penalty
     masked: bool = dataclasses.field(metadata={"static": True})
+    methods: dict[str, Captured] | None = None  # for compiled code
 
     restricts, trusted = True, False
 
@@ -35,8 +40,25 @@ class Outside(Extra):
         for leaf in jax.tree.leaves(self.penalty):
             yield (leaf != leaf).any(), f"a field of {type(self.penalty).__name__} contains NaN"
 
+    def captured(self, C: Array) -> Self:
+        def capture(name: str, *shapes: tuple) -> Captured:
+            def checked(*arrays: Array) -> Array:
+                return self._checked(name, getattr(self.penalty, name)(*arrays), arrays[0])
+
+            try:
+                return Captured.of(checked, C.dtype, *shapes)
+            except (TypeError, jax.errors.JAXIndexError) as error:
+                raise ValueError(
+                    f"{type(self.penalty).__name__}.{name} cannot be traced. Write it with "
+                    "jax.numpy, or call solve outside jit, vmap and grad"
+                ) from error
+
+        return self.replace(
+            methods={"prox": capture("prox", C.shape, ()), "value": capture("value", C.shape)}
+        )
+
     def charges(self, X: Array) -> Array:
-        return self._call("value", (), X)
+        return self._call("value", X)
 
     def smooth_charges(self, X: Array, W: Array) -> Array:
         """A root has no derivative at zero, so the zeros move away, into the domain if they can."""
@@ -46,37 +68,39 @@ class Outside(Extra):
             xp.where(xp.isfinite(self.charges(xp.stop_gradient(nudged))), nudged, X)
         )
 
-    def with_rho(self, rho: Any) -> Penalty:
+    def with_rho(self, rho: Rho) -> Penalty:
         return self.penalty
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
         def prox(V: Array) -> Array:
-            return self._call("prox", V.shape, V, step)
+            return self._call("prox", V, step)
 
         return _held_at_zero(prox, V, box.known_zero) if self.masked else prox(V)
 
-    def _call(self, name: str, shape: tuple, M: Array, *step: Array) -> Array:
-        result: Array
-        method, where = getattr(self.penalty, name), f"{type(self.penalty).__name__}.{name}"
-        if xp.is_jax(self, M, step):
+    def _call(self, name: str, M: Array, *step: Array) -> Array:
+        if self.methods is not None:
+            return self.methods[name](M, *step)
+        with jax.enable_x64(True):
             try:
-                with jax.default_matmul_precision("highest"):
-                    result = jax.numpy.asarray(method(M, *step))
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-                advice = "Write it with jax.numpy, or call solve outside jit, vmap and grad"
-                raise ValueError(f"{where} cannot be traced. {advice}") from error
-        else:
-            with jax.enable_x64(True):
-                try:
-                    result = np.asarray(method(M.copy(), *step))
-                except (AttributeError, jax.errors.JAXTypeError):
-                    # It needs JAX's arrays, as for `.at`.
-                    penalty, *arrays = jax.device_put((self.penalty, M, *step))
-                    result = np.asarray(getattr(penalty, name)(*arrays))
+                result = getattr(self.penalty, name)(M.copy(), *step)
+            except (AttributeError, jax.errors.JAXTypeError):
+                # It needs JAX's arrays, as for `.at`.
+                penalty, *arrays = jax.device_put((self.penalty, M, *step))
+                result = getattr(penalty, name)(*arrays)
+        return self._checked(name, np.asarray(result), M)
+
+    def _checked(self, name: str, result: Any, M: Array) -> Array:
+        result, shape = (
+            result if xp.is_jax(result) else np.asarray(result),
+            M.shape * (name == "prox"),
+        )
         if result.shape != shape or result.dtype.kind not in "fiu":
             wanted = f"a real matrix of shape {shape}" if shape else "a real scalar"
-            raise ValueError(f"{where} must return {wanted}, not {result.dtype}{[*result.shape]}")
-        return result.astype(M.dtype)
+            raise ValueError(
+                f"{type(self.penalty).__name__}.{name} must return {wanted}, "
+                f"not {result.dtype}{[*result.shape]}"
+            )
+        return result.astype(M.dtype, copy=False)
 
 
 class _Search(NamedTuple):
@@ -119,9 +143,15 @@ def _held_at_zero(prox: Linear, V: Array, mask: Array) -> Array:
         first = _Search(M, X := at(M), xp.sum(miss(X) ** 2), V.dtype.type(1), np.int32(0))
         return xp.while_loop(lambda s: ~is_met(s.M, s.X, 16) & (s.steps < MAX_STEPS), step, first)
 
-    def tangent(product: Linear, right: Array) -> Array:
-        return cg(lambda M: product(M) + 1e-12 * M, right, tol=1e-10, maxiter=MAX_STEPS)[0]
+    def unfinished(now: krylov.State) -> Array:
+        return (now.size > TANGENT_ERROR**2 * now.first_size) & (now.steps < MAX_STEPS)
 
+    def invert(product: Linear, right: Array) -> Array:
+        """The ridge is for a multiplier that has no say, as X is zero there anyway."""
+        system = krylov.System(lambda M: product(M) + 1e-12 * M, lambda r: r, krylov.inner)
+        return krylov.solve(system, right, unfinished).solution
+
+    tangent = functools.partial(lax.custom_linear_solve, solve=invert, symmetric=True)
     if xp.is_jax(V, mask):
         M = lax.custom_root(lambda M: miss(at(M)), 0 * V, lambda _, M: search(M).M, tangent)
         X = at(M)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdspg._machine.kinds import Rho
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.display import brief
@@ -51,7 +52,7 @@ class Signed(Box):
         return xp.where(cost == np.inf, 0, cost)
 
 
-def read_box(rho: Any, to_array: Callable[[Any], Array]) -> Box:
+def read_box(rho: Rho, to_array: Callable[[Any], Array]) -> Box:
     """From what a user passes. Either cost of a `Signed` may lack the other's axes."""
     if not isinstance(rho, Signed):
         return Lasso(to_array(rho))
@@ -61,7 +62,7 @@ def read_box(rho: Any, to_array: Callable[[Any], Array]) -> Box:
 
 
 def read_boxes(
-    rhos: Any, to_array: Callable[[Any], Array], to_stack: Callable[[Any], Array]
+    rhos: Rho, to_array: Callable[[Any], Array], to_stack: Callable[[Any], Array]
 ) -> Box:
     """With a leading axis: from a `Signed` of sequences, or a sequence of either kind."""
     if isinstance(rhos, list | tuple) and any(isinstance(one, Signed) for one in rhos):

@@ -42,7 +42,7 @@ def passes(problem: Problem, start: Point, last: Iterate) -> Array:
 
         def holds_along(k: Array, so_far: Array) -> Array:
             D = xp.item(moves, k)
-            allowed = TOLERANCE * layout.dot(sizes, abs(D))
+            allowed = max(TOLERANCE, 8 * problem.resolution) * layout.dot(sizes, abs(D))
             allowed += 100 * problem.eps * (abs(value) + layout.dot(sizes, abs(S)))
             return so_far & ~(penalty.value(S + D) < value + layout.dot(W, D) - allowed)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdspg._machine.kinds import Tree
 from jdspg._problem.data import Data
 
 
@@ -18,7 +19,7 @@ def _is_real(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def zero_unless(keep: Array, tree: Any) -> Any:
+def zero_unless(keep: Array, tree: Tree) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0) if _is_real(leaf) else leaf, tree)
 
 
@@ -35,7 +36,7 @@ def _spoiled(failed: Array, tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda values: values, tangent, spoil, symmetric=True)
 
 
-def _total(function: Callable[[Array], Array], tree: Any) -> Array:
+def _total(function: Callable[[Array], Array], tree: Tree) -> Array:
     return jnp.stack([jnp.sum(function(x)) for x in jax.tree.leaves(tree) if _is_real(x)]).sum()
 
 

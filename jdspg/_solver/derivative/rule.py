@@ -192,7 +192,7 @@ def _move(
         if is_flat:
             return reduce(sandwich(image), 0)
         # Moves that J ignores get a faint stiffness, or rounding along them could not be met.
-        ridge = float(jnp.finfo(X.dtype).eps) ** 0.5 / penalty.blur
+        ridge = system.ridge(X.dtype) / penalty.blur
         return reduce(sandwich(image) / w, data.mu * penalty.held(step * V), ridge)
 
     # Where a box leaves W free, v takes up the known part.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from numpy.typing import DTypeLike
 
 from jdspg._machine.linalg import dense, krylov, make_layout
 from jdspg._machine.linalg.layout import Layout
@@ -169,6 +170,11 @@ def solve_on_subspace(
     return lax.custom_linear_solve(restricted(product), right, invert, symmetric=True)
 
 
+def ridge(dtype: DTypeLike) -> float:
+    """The stiffness of the moves that do nothing. Residuals much below it are slow to reach."""
+    return float(jnp.finfo(dtype).eps) ** TOL_EXPONENT
+
+
 def solve_by_products(
     product: Callable[[Array], Array],
     right: Array,
@@ -194,6 +200,7 @@ def solve_by_products(
         ]
 
     aim, tol = at.limits.goals(jnp.ones_like(d), dense.diagonal(Z), True)
+    aim = jnp.maximum(aim, jnp.minimum(10 * ridge(Z.dtype), tol / 100))
     goals = (
         jnp.maximum(aim / blur, 10 * jnp.finfo(Z.dtype).eps),
         jnp.where(blur < jnp.inf, tol / blur, -1),

@@ -1,4 +1,9 @@
-"""The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest."""
+"""The default method: preconditioned quasi-Newton steps on free entries, spectral on the rest.
+
+The metric 1 / (X_ii X_jj) removes units, and `linalg/spectrum.py` does the rest for W. The inverse
+Gram matrix of the rows preconditions y. Inverses are in float32 until their noise nears the
+remaining error. No eigenvalue bounds the step: a failed Cholesky factorisation backtracks.
+"""
 
 from typing import NamedTuple
 

@@ -1,6 +1,6 @@
 """A first dual point for the loop: the best of a few between a safe guess and a bold one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class _Search(NamedTuple):
     rising: Array
 
 
-def choose(problem: Problem, warm: Point | None = None, usable: Any = np.False_) -> Point:
+def choose(problem: Problem, warm: Point | None = None, usable: Array = np.False_) -> Point:
     """The best feasible point found; failing that, the safe guess.
 
     The bold guess is `warm`, if that is `usable`; its S is its X. Otherwise it makes Z the

@@ -12,6 +12,7 @@ import numpy as np
 from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
 from jdspg._machine.runtime import relay, xp
+from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
 from jdspg._problem.settings import Settings
@@ -30,37 +31,37 @@ MEASURES = 5
 class Operands(NamedTuple):
     """As `Input` in `sweeps/transfer.h`. A matrix that is absent, or all alike, is a scalar."""
 
-    C: Any
-    positive: Any  # the cost of each sign
-    negative: Any
-    diagonal: Any  # of W
-    first_W: Any
-    first_X: Any
-    warm: Any  # whether those two are usable
-    valid: Any
-    mu: Any
-    tol: Any
-    aim: Any
-    negligible_work: Any
-    max_iter: Any
-    max_sweeps: Any
+    C: Array
+    positive: Array  # the cost of each sign
+    negative: Array
+    diagonal: Array  # of W
+    first_W: Array
+    first_X: Array
+    warm: Array  # whether those two are usable
+    valid: Array
+    mu: Array
+    tol: Array
+    aim: Array
+    negligible_work: Array
+    max_iter: Array
+    max_sweeps: Array
 
 
 class Results(NamedTuple):
     """As `Output` there."""
 
-    X: Any
-    W: Any
-    measures: Any
-    sweeps: Any
-    usable: Any  # whether W and X are worth going on from
-    history: Any  # the measures after each sweep, if there is a callback
+    X: Array
+    W: Array
+    measures: Array
+    sweeps: Array
+    usable: Array  # whether W and X are worth going on from
+    history: Array  # the measures after each sweep, if there is a callback
 
 
 class Swept(NamedTuple):
     solution: Solution  # with the status `RUNNING` if the sweeps gave way
-    usable: Any
-    history: Any
+    usable: Array
+    history: Array
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -141,7 +142,7 @@ def run(data: Data, settings: Settings) -> Swept:
     return Swept(solution, found.usable, found.history)
 
 
-def _judge(data: Data, measures: Any) -> tuple[gap.Certificate, tuple[Any, Any, Any]]:
+def _judge(data: Data, measures: Array) -> tuple[gap.Certificate, tuple[Any, Any, Any]]:
     """The certificate; and the objective, the dual objective and the gap in the user's units."""
     *parts, lower = measures.T
     proof = gap.conclude(gap.Parts(*parts), data.groups * data.n)
@@ -151,10 +152,10 @@ def _judge(data: Data, measures: Any) -> tuple[gap.Certificate, tuple[Any, Any, 
     return proof, (objective, lower, width)
 
 
-def _report(data: Data, settings: Settings, history: Any, index: Any) -> None:
+def _report(data: Data, settings: Settings, history: Array, index: Array) -> None:
     relay.send(settings.callback, Progress(index + 1, *_judge(data, xp.item(history, index))[1]))
 
 
-def replay(data: Data, settings: Settings, history: Any, count: Any) -> None:
+def replay(data: Data, settings: Settings, history: Array, count: Array) -> None:
     """Report the sweeps of compiled code, which cannot be watched while they run."""
     xp.fori_loop(count, lambda index, _: _report(data, settings, history, index), None)

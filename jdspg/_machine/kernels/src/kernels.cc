@@ -54,7 +54,6 @@ void run(std::string_view kernel, const Call& call) {
       {"factor_sparse", factor_sparse},
       {"inverse_entries", inverse_entries},
       {"tangent", tangent},
-      {"resample", resample},
       {"interrupt", interrupt},
       {"interrupted", interrupted},
   };

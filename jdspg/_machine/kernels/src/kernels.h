@@ -67,17 +67,16 @@ void tangent(const Call&);
 // screening.cc; "entries" stands for the four outputs of `entries.h`
 void large_products(const Call&);  // unit rows, roots, top, bottom, level, margin -> entries
 
-// chordal/; "pattern" stands for the four inputs of `pattern.h`
+// ordering.cc
 void minimum_degree(const Call&);  // graph as CSR, most entries -> order, whether it has no more
-void complete(const Call&);        // pattern, Z -> logdet of its completion, [the inverse of that]
-void extend(const Call&);  // pattern, Z, which entries are given -> Z with a guess at the others
+
+// chordal/; "pattern" stands for the four inputs of `pattern.h`
+void complete(const Call&);  // pattern, Z -> logdet of its completion, [the inverse of that]
+void extend(const Call&);    // pattern, Z, which entries are given -> Z with a guess at the others
 void factor_sparse(const Call&);  // pattern, X -> logdet X, panels unless they have no room
 // pattern, panels, diagonal of inv(X), stiffness, pairs as CSC, error, floor, first column, end ->
 // the entries of inv(X) above the floor, and those at the pairs
 void inverse_entries(const Call&);
-
-// resampling.cc
-void resample(const Call&);  // samples, rows drawn (batch, size), centre, standardize -> each C
 
 // interrupts.cc
 void interrupt(const Call&);    // number ->

@@ -14,13 +14,15 @@
 #include <array>
 
 #include "problem.h"
-#include "sweeps/gram.h"
+#include "rest.h"
 #include "uneven.h"
 
 namespace jdspg::joint {
 
+// In each matrix here, a row is a member of the working set and a column a group. Zeros pad the
+// rows to whole cache lines.
 template <class T>
-class ColumnProblem {
+class ColumnProblem : public WorkingSet {
   static constexpr Index line = cache_line / sizeof(T);
   // The objective may rise, but not above the highest of so many past values.
   static constexpr int memory = 10, max_steps = 2000;
@@ -31,11 +33,9 @@ class ColumnProblem {
  public:
   enum class End { solved, indefinite, too_slow };
 
-  std::vector<std::int32_t> members;
   View<T> x;
   std::vector<double> z, d;
-  Index panel = 0, index = 0;  // the first of the present panel, and this column
-  double work = 0;             // multiply-adds, or their equivalent in time
+  double work = 0;  // multiply-adds, or their equivalent in time
 
   ColumnProblem(const Penalty& penalty, std::span<const View<T>> Z, const Columns& X)
       : z(penalty.groups()),
@@ -44,14 +44,14 @@ class ColumnProblem {
         K_(penalty.groups()),
         shrinker_(penalty.coupling, K_),
         uneven_(penalty.coupling, K_),
-        Z_(Z),
         X_(X),
-        parts_(K_) {}
+        G_(Z.begin(), Z.end()) {
+    const Index room = round_up(Z[0].columns, line);
+    for (View<T>* matrix : matrices()) *matrix = storage_.emplace_back(room, K_);
+    for (std::span<T>* vector : vectors()) *vector = storage_.emplace_back(room, 1).column(0);
+  }
 
-  Index size() const { return std::ssize(members); }
-
-  // Then the members are in order, and the columns of Z serve as they are.
-  bool has_all_rows() const { return size() == Z_[0].columns; }
+  bool has_all_rows() const { return G_[0].is_whole(*this); }
 
   // Of the columns -G x / d, on the working set.
   View<T> U() const { return U_; }
@@ -61,22 +61,20 @@ class ColumnProblem {
   [[gnu::always_inline]] void gather(Width width, Index known, View<T> C, View<double> variance,
                                      Costs<T> costs) {
     const Index padded = round_up(size(), line);
-    if (padded > storage_.rows || !storage_.rows) grow(known, sweeps::room_for<T>(padded));
-    for (View<T>* part : blocks()) part->rows = padded;
+    for (View<T>* matrix : matrices()) matrix->rows = padded;
+    for (std::span<T>* vector : vectors()) *vector = std::span(vector->data(), padded);
     const auto pick = [&](std::span<T> from, std::span<T> to) {
       for (Index i = known; i < padded; ++i) to[i] = i < size() ? from[members[i]] : 0;
     };
     for (Index k = 0; k < K_; ++k) {
-      if (!known) parts_[k].places.clear(), parts_[k].variables.clear();
-      if (!has_all_rows())
-        parts_[k].G.gather(width, Z_[k], members, parts_[k].variables, known > 0);
-      ranges::fill(lacks_.column(k).subspan(known), 1);
-      for (Index i = known; i < size(); ++i) diagonal_(i, k) = T(variance(members[i], k));
+      G_[k].extend(width, *this, known);
+      for (Index i = known; i < size(); ++i) variance_(i, k) = T(variance(members[i], k));
       ranges::fill(x.column(k).subspan(known), 0);
       pick(C.column(k), c_.column(k));
     }
-    for (Index v = 0; const auto cost : {costs.positive, costs.negative, costs.strength})
-      pick(cost, vectors_.column(v++));
+    pick(costs.positive, costs_.positive);
+    pick(costs.negative, costs_.negative);
+    pick(costs.strength, costs_.strength);
     work += 30.0 * K_ * (size() - known);
   }
 
@@ -85,7 +83,7 @@ class ColumnProblem {
   [[gnu::always_inline]] End solve(Width width, double tolerance) {
     if (!std::isfinite(evaluate(width, x, U_))) return End::indefinite;
     choose_metric();
-    double noise = 0;
+    double noise = 0;  // the rounding in an entry of a column of Z
     for (Index k = 0; k < K_; ++k)
       noise = std::max(noise, std::numeric_limits<T>::epsilon() * d[k] * z[k]);
     const double enough = K_ * (tolerance * tolerance + 64 * noise * noise * size());
@@ -105,6 +103,7 @@ class ColumnProblem {
       }
       if (!taken) past.fill(value);
       past[taken++ % memory] = value;
+      // The next length is that of Barzilai and Borwein, unless the step met no curvature.
       const T bend = curvature(width);
       length = bend * longest > move.size ? move.size / bend : std::min(2 * length, longest);
       std::swap(x, next_);
@@ -120,39 +119,19 @@ class ColumnProblem {
     T penalty;   // of the new point
   };
 
-  // One group's G. Its x is zero in many rows that other groups need, and those get no column.
-  struct Part {
-    sweeps::Gram<T> G;
-    std::vector<std::int32_t> places, variables;  // of its columns, in the working set and in Z
-  };
-
-  std::array<View<T>*, 8> blocks() {
-    return {&x, &next_, &U_, &next_U_, &c_, &lacks_, &diagonal_, &vectors_};
+  std::array<View<T>*, 6> matrices() { return {&x, &next_, &U_, &next_U_, &c_, &variance_}; }
+  std::array<std::span<T>*, 6> vectors() {
+    return {&costs_.positive, &costs_.negative, &costs_.strength, &metric_, &stride_, &scratch_};
   }
 
-  void grow(Index known, Index capacity) {
-    Matrix<T> larger(capacity, 7 * K_ + 7);
-    for (Index first = 0; View<T>* part : blocks()) {
-      const View<T> place = larger.some_columns(first, part == &vectors_ ? 7 : K_);
-      if (known) copy(part->some_rows(0, known), place);
-      *part = place;
-      first += K_;
-    }
-    storage_ = std::move(larger);
-  }
-
-  Costs<T> costs() const { return {vectors_.column(0), vectors_.column(1), vectors_.column(2)}; }
-  std::span<T> metric() const { return vectors_.column(3); }
-  std::span<T> stride() const { return vectors_.column(4); }
-
-  // The groups share each row's, as they are shrunk together. It is their largest curvature. Zeros
-  // hold the uneven rows still, for `propose_unevenly`.
+  // The groups of a row are shrunk together, so they share its metric: their largest curvature.
+  // A row is uneven if those are far apart. Zeros hold it still, and `propose_unevenly` moves it.
   [[gnu::always_inline]] void choose_metric() {
-    const auto h = metric(), inverse = stride();
+    const auto h = metric_, inverse = stride_;
     for (Index i = 0; i < x.rows; ++i) h[i] = i >= size();
     for (Index k = 0; k < K_; ++k) {
       const T factor = T(w_[k] / d[k]);
-      for (Index i = 0; i < size(); ++i) h[i] = std::max(h[i], factor * diagonal_(i, k));
+      for (Index i = 0; i < size(); ++i) h[i] = std::max(h[i], factor * variance_(i, k));
     }
     for (Index i = 0; i < x.rows; ++i) inverse[i] = 1 / h[i];
     uneven_rows_.clear();
@@ -163,41 +142,13 @@ class ColumnProblem {
     }
   }
 
-  // image = G_k v, after gathering any columns that v is the first to need.
-  template <class Width>
-  [[gnu::always_inline]] void multiply(Width width, Index k, std::span<T> v, std::span<T> image) {
-    auto& [G, places, variables] = parts_[k];
-    const auto lacks = lacks_.column(k), weights = vectors_.column(6);
-    for (Index i = 0; i < std::ssize(v) / line * line; ++i) weights[i] = std::abs(v[i]);
-    if (sweeps::dot_padded(width, weights, lacks) > 0) {
-      const Index known = std::ssize(places);
-      Index count = known;
-      places.resize(size() + 1);
-      for (std::int32_t i = 0; i < size(); count += weights[i] * lacks[i] > 0, ++i)
-        places[count] = i;
-      places.resize(count);
-      for (Index q = known; q < count; ++q) {
-        lacks[places[q]] = 0;
-        variables.push_back(members[places[q]]);
-      }
-      work += 10.0 * size() * (count - known);
-      sweeps::receive_rows(Z_[k], std::span(variables).subspan(known), panel, index);
-      if (!has_all_rows()) G.gather(width, Z_[k], members, variables, true);
-    }
-    sweeps::take(width, v, places, weights);
-    if (has_all_rows())
-      sweeps::combine_columns<false>(width, Z_[k], variables, weights, image);
-    else
-      sweeps::multiply_padded(width, View<T>(G), weights, image);
-    work += x.rows * std::ssize(places);
-  }
-
   // Sets d and U. Returns the smooth part of the objective, less a constant; NaN if some G is
   // evidently indefinite.
   template <class Width>
   [[gnu::always_inline]] double evaluate(Width width, View<T> at, View<T> U) {
     double value = 0;
-    for (Index k = 0; k < K_; ++k) multiply(width, k, at.column(k), U.column(k));
+    for (Index k = 0; k < K_; ++k)
+      work += G_[k].multiply(width, *this, at.column(k), U.column(k), scratch_);
     for (Index k = 0; k < K_; ++k) {
       const auto own = at.column(k), u = U.column(k), c = c_.column(k);
       const double square = sweeps::dot_padded(width, own, u);
@@ -217,12 +168,12 @@ class ColumnProblem {
   template <int Bytes>
   [[gnu::always_inline]] Move propose(Width<Bytes> width, T length) {
     using R = Register<T, Bytes>;
-    const auto h = metric(), inverse = stride(), lengths = vectors_.column(5);
+    const auto h = metric_, inverse = stride_, lengths = scratch_;
     for (Index i = 0; i < x.rows; i += R::lanes) {
       const typename R::Type step = R::at(lengths[i]) = length * R::at(inverse[i]);
       for (Index k = 0; k < K_; ++k) R::at(next_(i, k)) = R::at(x(i, k)) + step * R::at(U_(i, k));
     }
-    shrinker_.shrink(width, next_, costs(), lengths);
+    shrinker_.shrink(width, next_, costs_, lengths);
     const Move move = propose_unevenly(length);
     typename R::Type size{}, residual{}, penalty{};
     for (Index k = 0; k < K_; ++k) {
@@ -240,20 +191,20 @@ class ColumnProblem {
             move.penalty + R::sum(penalty)};
   }
 
-  // Their part of the step; and of the `Move`, which lacks their pull.
+  // Puts the step of the uneven rows in `next_`, and returns what it adds to the `Move`.
   Move propose_unevenly(double length) {
     double size = 0, residual = 0, penalty = 0;
     auto &u = uneven_.u, &h = uneven_.h;
     for (Index i : uneven_rows_) {
       for (Index k = 0; k < K_; ++k) {
-        h[k] = w_[k] * diagonal_(i, k) / (d[k] * length);
+        h[k] = w_[k] * variance_(i, k) / (d[k] * length);
         u[k] = U_(i, k) + h[k] * x(i, k);
       }
-      uneven_.shrink(costs(), i);
+      uneven_.shrink(costs_, i);
       for (Index k = 0; k < K_; ++k) {
         const double change = double{next_(i, k) = T(uneven_.x[k])} - x(i, k), pull = h[k] * change;
         size += change * pull;
-        residual += pull * pull / (w_[k] * w_[k] * diagonal_(i, k) * z[k]);
+        residual += pull * pull / (w_[k] * w_[k] * variance_(i, k) * z[k]);
         penalty -= pull * next_(i, k);
       }
     }
@@ -276,14 +227,15 @@ class ColumnProblem {
   Index K_;
   Shrinker<T> shrinker_;
   UnevenShrinker uneven_;
-  std::span<const View<T>> Z_;
   const Columns& X_;
+  std::vector<Rest<T>> G_;
   std::vector<Index> uneven_rows_;
-  std::vector<Part> parts_;
   std::vector<double> last_d_;
-  Matrix<T> storage_;
-  View<T> next_, U_, next_U_, c_, diagonal_, vectors_;
-  View<T> lacks_;  // 1 where a group's G has no column
+  std::vector<Matrix<T>> storage_;  // for the matrices and vectors below, and for x
+  View<T> U_, next_, next_U_;       // `next_` is the proposed x
+  View<T> c_, variance_;            // the column of C, and the diagonal of G
+  Costs<T> costs_;
+  std::span<T> metric_, stride_, scratch_;  // the stride is one over the metric
 };
 
 }  // namespace jdspg::joint

@@ -52,7 +52,8 @@ void Component::fill(Dual dual) {
   starts_coarse() ? fill_as(0.0f) : fill_as(0.0);
 }
 
-// As `Coupled.reach` in Python. A first, hopeful start leaves out the entries that cannot move.
+// The largest share of -C that is surely in the ball. A first, hopeful start leaves out the entries
+// that cannot move.
 double Component::safe_share() const {
   std::vector<double> least(size(), 1);
   for_each_column(

@@ -1,4 +1,4 @@
-// The proximal map of a joint penalty, for many entries at once. `_problem/proximal.py` derives it.
+// The proximal map of a joint penalty, for many entries at once. `uneven.h` has the general case.
 // Here the groups share their metric, so the coupling's map and the soft threshold act in turn.
 //
 // In every matrix here a row is an entry and a column a group. Rows come in whole cache lines.
@@ -13,7 +13,7 @@
 
 namespace jdspg::joint {
 
-// In the order of `COUPLINGS` in `_solver/start/sweeps.py`.
+// As the `sweep` of `Group` and of `Fused` numbers them.
 enum class Coupling : std::int32_t { group, consecutive, all };
 
 // For each row.

@@ -34,14 +34,13 @@ class Sweeper {
         plan_(plan),
         n_(data.size()),
         K_(penalty.groups()),
-        Z_(Z.begin(), Z.end()),
+        Z_(padded(Z)),
         projector_(penalty, n_),
         column_(penalty, Z_, X),
         weights_(round_up(n_, line), K_),
         vectors_(weights_.rows, 2),
         place_(n_, -1) {
     for (Index k = 0; k < K_; ++k) {
-      Z_[k].rows = weights_.rows;
       ranges::fill(weights_.column(k), 0);
       ranges::copy(X.diagonal.column(k), weights_.column(k).begin());
     }
@@ -81,6 +80,12 @@ class Sweeper {
   }
 
  private:
+  static std::vector<View<T>> padded(std::span<const View<T>> Z) {
+    std::vector<View<T>> views(Z.begin(), Z.end());
+    for (View<T>& view : views) view.rows = round_up(view.rows, line);
+    return views;
+  }
+
   // Start from the last visit's values, and from those that other columns have found since.
   template <class Width>
   [[gnu::always_inline]] void recall(Width width, Index j) {

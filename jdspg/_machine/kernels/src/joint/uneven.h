@@ -1,5 +1,5 @@
 // The proximal map of a joint penalty at one entry, in a metric that differs between the groups.
-// `_problem/proximal.py` derives it.
+// `group.py` and `fused.py` in `_problem/penalties/` derive it.
 //
 // `Shrinker` is much faster, but gives them all one length of step. Where their variances or
 // weights are far apart, that would hold most of them to a crawl.

@@ -34,17 +34,17 @@ class Elimination {
 
   // L and D together get at most `room` entries, which must be one for each node at least. Returns
   // whether nothing was dropped.
-  bool run(Index room, double work, const Output& output);
+  bool run(Index room, double work, const Output& output, const Call& call);
 
  private:
   struct Node {
     double diagonal, least;
     std::vector<Edge> edges = {};  // may repeat, and lead to nodes that are gone
-    Index degree = 0;              // exact after `tidy`; otherwise an upper bound
     Index tidy_size = 0;
     bool gone = false;
   };
 
+  std::vector<std::int32_t> order(const Call& call);
   void tidy(Node& node);
   void thin(Node& node, Index kept);
 

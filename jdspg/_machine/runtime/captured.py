@@ -1,17 +1,54 @@
-"""A user's float32 function, made to compute in float64.
+"""A user's JAX function, traced once: it then shows the arrays that it closed over, so that
+transformations see them, and a float32 one can compute in float64.
 
 Tracing it again with x64 on would not do. JAX remembers the type that it gave each array that the
 function closes over, and the second trace then mixes the two.
 """
 
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from .xp import Array
 
 WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(complex)}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Captured:
+    constants: list[Array]
+    jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[..., Array], dtype: np.dtype, *shapes: tuple) -> Self:
+        # By default a GPU rounds the factors of a float32 product to three digits.
+        with jax.default_matmul_precision("highest"):
+            traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(s, dtype) for s in shapes))
+        return cls(list(traced.consts), traced.jaxpr)
+
+    @property
+    def takes_float64(self) -> bool:
+        """False for the rare operation that is tied to its type, such as a callback."""
+        try:
+            return promoted(self.jaxpr).out_avals[0].dtype == np.float64  # type: ignore[attr-defined]
+        except (TypeError, ValueError):
+            return False
+
+    def __call__(self, *arguments: Array) -> Array:
+        if arguments[0].dtype == self.jaxpr.invars[0].aval.dtype:  # type: ignore[attr-defined]
+            return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.constants))(*arguments)[0]
+        return jaxpr_as_fun(promoted(self.jaxpr))(*map(promote, self.constants), *arguments)[0]
+
+
+def all_take_float64(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Captured))
+    return all(leaf.takes_float64 for leaf in leaves if isinstance(leaf, Captured))
 
 
 def promote(array: Any) -> Any:
