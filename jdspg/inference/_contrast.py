@@ -42,7 +42,9 @@ def p_values(
     difference = np.arctanh(a) - np.arctanh(b)
     variance = (first + second) * _share_left(parts, paired) + bias
     p_edges = np.ones(len(i))
-    p_edges[tested] = _holm(_two_sided(difference, variance)[tested])
+    # The least of many p-values lies far out, where few rows make the tails heavier than normal.
+    freedom = sum(len(source) / source.rows.repeats for source in sources) / 2
+    p_edges[tested] = _holm(_two_sided(difference, variance, freedom)[tested])
 
     # Given the pooled edges and their signs, a difference in strength is a sum of differences.
     signs = np.sign(both) * edge
@@ -60,8 +62,8 @@ def _share_left(parts: list[np.ndarray], paired: bool) -> Any:
     return np.sum((first - second) ** 2, axis=0) / (np.sum(first**2 + second**2, axis=0) + 1e-300)
 
 
-def _two_sided(difference: Array, variance: Array) -> Any:
-    return 2 * special.ndtr(-abs(difference) / np.sqrt(variance + 1e-24))
+def _two_sided(difference: Array, variance: Array, freedom: float = np.inf) -> Array:
+    return 2 * special.stdtr(freedom, -abs(difference) / np.sqrt(variance + 1e-24))
 
 
 def _holm(p: np.ndarray) -> np.ndarray:

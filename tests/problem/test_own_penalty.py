@@ -120,8 +120,8 @@ def test_jit_vmap_and_derivatives_in_every_input():
         s = jdspg.solve(C, penalty, mu=mu, zeros=ZEROS, constraints=rows, tol=1e-13)
         return jnp.sum(weights * (s.precision + s.W)) + s.y.sum() + s.objective
 
-    inputs = Even(0.1, 0.05), BASE, 0.8, GENERAL_B
-    batch = Even(np.array([0.1, -np.nan]), np.array([0.05, 0.05]))
+    inputs = Even(0.11, 0.05), BASE, 0.8, GENERAL_B
+    batch = Even(np.array([0.11, np.nan]), np.array([0.05, 0.05]))
     both = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1, 2, 3)), (0, None, None, None)))
     values, gradients = both(batch, *inputs[1:])
     assert values[0] == pytest.approx(float(loss(*inputs))) and np.isnan(values[1])
@@ -129,7 +129,7 @@ def test_jit_vmap_and_derivatives_in_every_input():
     for k, move in enumerate([1.0, 1.0, symmetric(N, 3), 1.0, np.array([1, 0.3, -1])]):
 
         def moved(h, k=k, move=move):
-            return loss(*tree.unflatten([x + h * move * (k == j) for j, x in enumerate(leaves)]))
+            return loss(*tree.unflatten([x + h * move if k == j else x for j, x in enumerate(leaves)]))
 
         found = np.sum(jax.tree.leaves(gradients)[k][0] * move)
         assert found == pytest.approx(float(slope(moved, 3e-4)), rel=2e-3)
@@ -153,9 +153,9 @@ def test_without_x64_an_array_that_it_closes_over_may_be_used_outside_too():
         return (weights * found.precision).sum() + found.objective
 
     with jax.enable_x64(False):
-        found = jax.jit(jax.grad(loss))(Weighted(0.1)).rho
+        found = jax.jit(jax.grad(loss))(Weighted(0.12)).rho.item()
     weights = weights.copy()
-    assert relative_error(found, slope(lambda h: loss((0.1 + h) * weights), 3e-4)) < 2e-3
+    assert relative_error(found, slope(lambda h: loss((0.12 + h) * weights), 3e-4)) < 2e-3
 
 
 def test_numpy_serves_a_plain_call_a_path_and_a_bootstrap():

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import sys
 from typing import Any, Self
 
 import jax
@@ -48,7 +49,9 @@ class Penalty(abc.ABC):
 
 
 def is_ours(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.")
+    """Even a class that is made while one of our modules runs, as in a docstring, is not."""
+    module = kind.__module__
+    return module.startswith(f"{__package__}.") and kind.__name__ in vars(sys.modules[module])
 
 
 @functools.cache

@@ -201,10 +201,7 @@ def solve_by_products(
 
     aim, tol = at.limits.goals(jnp.ones_like(d), dense.diagonal(Z), True)
     aim = jnp.maximum(aim, jnp.minimum(10 * ridge(Z.dtype), tol / 100))
-    goals = (
-        jnp.maximum(aim / blur, 10 * jnp.finfo(Z.dtype).eps),
-        jnp.where(blur < jnp.inf, tol / blur, -1),
-    )
+    goals = jnp.maximum(aim / blur, 10 * jnp.finfo(Z.dtype).eps), tol / blur
     system = krylov.System(lambda u, *_: product(u), precondition, krylov.inner)
     u, *figures = _converge(
         system, right, jnp.max(abs(right)), goals, at.limits, jnp.int32(0), jnp.bool(False)

@@ -67,10 +67,8 @@ void tangent(const Call&);
 // screening.cc; "entries" stands for the four outputs of `entries.h`
 void large_products(const Call&);  // unit rows, roots, top, bottom, level, margin -> entries
 
-// ordering.cc
-void minimum_degree(const Call&);  // graph as CSR, most entries -> order, whether it has no more
-
 // chordal/; "pattern" stands for the four inputs of `pattern.h`
+void minimum_degree(const Call&);  // graph as CSR, most entries -> order, whether it has no more
 void complete(const Call&);  // pattern, Z -> logdet of its completion, [the inverse of that]
 void extend(const Call&);    // pattern, Z, which entries are given -> Z with a guess at the others
 void factor_sparse(const Call&);  // pattern, X -> logdet X, panels unless they have no room

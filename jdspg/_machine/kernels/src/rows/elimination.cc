@@ -2,9 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <queue>
 #include <utility>
-
-#include "ordering.h"
 
 namespace jdspg {
 
@@ -34,7 +33,7 @@ void Elimination::tidy(Node& node) {
   }
   node.edges.resize(count);
   for (const Edge& edge : node.edges) place_[edge.node] = -1;
-  node.tidy_size = count;
+  node.degree = node.tidy_size = count;
 }
 
 void Elimination::thin(Node& node, Index kept) {
@@ -54,26 +53,24 @@ void Elimination::thin(Node& node, Index kept) {
   }
 }
 
-std::vector<std::int32_t> Elimination::order(const Call& call) {
-  std::vector<std::int32_t> starts{0}, neighbours, found(nodes_.size());
-  for (Node& node : nodes_) {
-    tidy(node);
-    for (const Edge& edge : node.edges) neighbours.push_back(edge.node);
-    starts.push_back(std::ssize(neighbours));
+bool Elimination::run(Index room, double work, const Output& output) {
+  using Entry = std::pair<Index, std::int32_t>;
+  std::priority_queue<Entry, std::vector<Entry>, std::greater<>> queue;
+  for (std::int32_t k = 0; k < std::ssize(nodes_); ++k) {
+    tidy(nodes_[k]);
+    queue.emplace(nodes_[k].degree, k);
   }
-  minimum_degree(starts, neighbours, INFINITY, found, call);
-  return found;
-}
-
-bool Elimination::run(Index room, double work, const Output& output, const Call& call) {
   bool exact = true;
   std::vector<Edge> column;
-  for (Index left = std::ssize(nodes_); const std::int32_t k : order(call)) {
+  for (Index left = std::ssize(nodes_); left > 0;) {
+    const auto [listed, k] = queue.top();
+    queue.pop();
     Node& node = nodes_[k];
+    if (node.gone || listed != node.degree) continue;
     tidy(node);
     // If the nodes that are left were all like this one, they would fit the budgets. Once edges
     // have been dropped, a wide column is no longer worth its cost.
-    const Index degree = node.tidy_size, share = room / left - 1;
+    const Index degree = node.degree, share = room / left - 1;
     const bool fits = degree <= std::min(2 * share, room - left) &&
                       (degree <= least_kept || (exact && 1.0 * left * degree * degree <= work));
     const Index kept = fits ? degree : std::min({degree, least_kept, share});
@@ -89,14 +86,20 @@ bool Elimination::run(Index room, double work, const Output& output, const Call&
     column.assign(edges.begin(), edges.begin() + kept);
     for (Edge& edge : column) edge.value /= pivot;
     output(k, pivot, column);
-    for (Index a = 0; a < kept; ++a) {
+    for (Index a = 0; a < degree; ++a) {
       Node& other = nodes_[edges[a].node];
-      other.diagonal -= edges[a].value * column[a].value;
-      for (const Edge& edge : column)
-        if (edge.node != edges[a].node)
-          other.edges.push_back({edge.node, -edges[a].value * edge.value});
+      --other.degree;
+      if (a < kept) {
+        other.diagonal -= edges[a].value * column[a].value;
+        for (const Edge& edge : column)
+          if (edge.node != edges[a].node)
+            other.edges.push_back({edge.node, -edges[a].value * edge.value});
+        other.degree += kept - 1;
+      }
       // Tidying a long list after each small change would take quadratic time.
-      if (std::ssize(other.edges) > 2 * other.tidy_size + 16) tidy(other);
+      if (std::ssize(other.edges) <= 4 * kept + 8 || std::ssize(other.edges) > 2 * other.tidy_size)
+        tidy(other);
+      queue.emplace(other.degree, edges[a].node);
     }
   }
   return exact;

@@ -3,7 +3,8 @@
 // Such a matrix has a positive definite block and a negative definite one, and can be factored in
 // any order (Vanderbei 1995). Where the fill would exceed the budgets, a pivot keeps only its
 // strongest edges. Each dropped edge moves onto the two diagonal entries that it joined, which
-// keeps both blocks definite (Ajiz and Jennings 1984).
+// keeps both blocks definite (Ajiz and Jennings 1984). The degrees count only the edges that were
+// kept, which the order of `chordal/ordering.cc` cannot know.
 #pragma once
 
 #include <cstdint>
@@ -34,17 +35,17 @@ class Elimination {
 
   // L and D together get at most `room` entries, which must be one for each node at least. Returns
   // whether nothing was dropped.
-  bool run(Index room, double work, const Output& output, const Call& call);
+  bool run(Index room, double work, const Output& output);
 
  private:
   struct Node {
     double diagonal, least;
     std::vector<Edge> edges = {};  // may repeat, and lead to nodes that are gone
+    Index degree = 0;              // exact after `tidy`; otherwise an upper bound
     Index tidy_size = 0;
     bool gone = false;
   };
 
-  std::vector<std::int32_t> order(const Call& call);
   void tidy(Node& node);
   void thin(Node& node, Index kept);
 

@@ -111,11 +111,11 @@ void factor_gram(const Call& call) {
       values[used++] = static_cast<T>(value);
     };
     const double work = free_work + work_per_term * std::ssize(columns.entries);
-    const auto store = [&](std::int32_t node, double pivot, const auto& column) {
-      put(~node, 1 / pivot);
-      for (const Edge& edge : column) put(edge.node, edge.value);
-    };
-    call.output<Flag>(5, 1)[0] = elimination.run(room, work, store, call);
+    call.output<Flag>(5, 1)[0] =
+        elimination.run(room, work, [&](std::int32_t node, double pivot, const auto& column) {
+          put(~node, 1 / pivot);
+          for (const Edge& edge : column) put(edge.node, edge.value);
+        });
     call.output<std::int32_t>(3, 1)[0] = static_cast<std::int32_t>(used);
     call.output<std::int32_t>(4, 1)[0] = static_cast<std::int32_t>(nodes);
   });

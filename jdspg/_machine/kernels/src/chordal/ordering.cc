@@ -1,7 +1,7 @@
+// An elimination order by approximate minimum degree (Amestoy, Davis and Duff 1996).
+//
 // An eliminated variable leaves a clique of its neighbours, which is kept as one list, and not as
-// edges. So this costs far less than the factorisation does.
-#include "ordering.h"
-
+// edges. So unlike `rows/elimination.h`, this costs far less than the factorisation does.
 #include <cmath>
 #include <utility>
 
@@ -32,6 +32,7 @@ class MinimumDegree {
     }
   }
 
+  // False once the factor is seen to have more than `most` entries.
   bool run(double most, std::span<Id> order, const Call& call) {
     auto next = order.begin();
     Index left = n_ - std::ssize(hubs_);
@@ -161,16 +162,11 @@ class MinimumDegree {
 
 }  // namespace
 
-bool minimum_degree(std::span<const Id> starts, std::span<const Id> neighbours, double most,
-                    std::span<Id> order, const Call& call) {
-  return MinimumDegree(starts, neighbours).run(most, order, call);
-}
-
 void kernels::minimum_degree(const Call& call) {
   const Index n = call.outputs.at(0).size();
-  const auto starts = call.input<Id>(0, n + 1), neighbours = call.input<Id>(1, starts[n]);
-  call.output<Flag>(1, 1)[0] = jdspg::minimum_degree(starts, neighbours, call.scalar<double>(2),
-                                                     call.output<Id>(0, n), call);
+  const auto starts = call.input<Id>(0, n + 1);
+  MinimumDegree graph(starts, call.input<Id>(1, starts[n]));
+  call.output<Flag>(1, 1)[0] = graph.run(call.scalar<double>(2), call.output<Id>(0, n), call);
 }
 
 }  // namespace jdspg
