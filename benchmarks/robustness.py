@@ -17,7 +17,7 @@ from sklearn.covariance import graphical_lasso
 
 import jdspg
 
-from . import judge, random_models, slopes, stiff, timing
+from . import judge, random_models, random_penalties, slopes, stiff, timing
 from .random_problems import Problem, draw, draw_from_family, draw_held, draw_singular
 
 # CVXPY resolves an eigenvalue margin to about this. Below it, a problem counts as having none.
@@ -29,6 +29,7 @@ FLOAT32_PERIOD, TRACED_PERIOD = 4, 5
 # The largest max |C| / mu that each dtype is meant to certify.
 LARGEST_RATIO = {np.float64: 1e6, np.float32: 1e3}
 MODELS = {"joint": random_models.draw_joint, "latent": random_models.draw_latent}
+FAMILIES = "penalties", "inequalities"
 
 
 def certified(problem: Problem, solution: jdspg.Solution) -> bool:
@@ -140,6 +141,34 @@ def check_model(name: str, seed: int, dtype: type, _: collections.Counter) -> tu
     return name, Result("solvable" if solvable else "unbounded", proved, solution, label, problem)
 
 
+def check_beside_cvxpy(
+    name: str, seed: int, dtype: type, peer: collections.Counter
+) -> tuple[str, Result]:
+    """An answer must be feasible, have the objective that it claims, and be as good as CVXPY's."""
+    problem, label = random_penalties.draw(seed, name, dtype)
+    solution = problem.solve()
+    X, allowed = solution.precision, TOL[dtype] * len(problem.C) * problem.mu
+    if proved := bool(solution.converged):
+        value = problem.objective(X)
+        proved = abs(value - solution.objective) <= allowed + 100 * np.finfo(dtype).eps * abs(value)
+        proved &= problem.violation(X) <= 5 * TOL[dtype]
+    try:
+        if proved:
+            best, other = problem.optimum()
+            # CVXPY meets its rules only roughly, and may gain by that.
+            sound = other is not None and problem.violation(other) < 1e-7
+            size = len(X) * problem.mu + abs(np.sum(solution.W * X)) + abs(np.sum(problem.C * X))
+            proved = not (sound and value > best + allowed + 1e-5 * size)
+            peer[
+                "confirms" if sound and value > best - allowed - 1e-5 * size else "is less exact"
+            ] += 1
+        truth = "solvable" if proved else problem.truth(MARGIN[dtype])
+    except cp.SolverError:
+        peer["fails"] += 1
+        truth = "solvable" if proved else "unknown"
+    return name, Result(truth, proved, solution, label, problem)
+
+
 def derivatives(jobs: Iterable[tuple[Callable, int]]) -> None:
     """Half of the problems are in float32, which runs as JAX's default has it: without x64."""
     table: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
@@ -171,13 +200,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
-    everything = ["single", *MODELS]
+    everything = ["single", *MODELS, *FAMILIES]
     parser.add_argument(
         "--models",
         nargs="+",
         default=everything,
         choices=everything,
-        help="the other two get a quarter of the count each",
+        help="the others get a quarter of the count each",
     )
     parser.add_argument("--derivatives", action="store_true", help="check those, not the statuses")
     options = parser.parse_args()
@@ -185,9 +214,11 @@ def main() -> None:
     warnings.simplefilter("ignore")
 
     table: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
-    iterations, peer = collections.defaultdict(list), collections.Counter()
+    iterations, peers = collections.defaultdict(list), collections.defaultdict(collections.Counter)
+    checkers = {"single": check} | {name: functools.partial(check_model, name) for name in MODELS}
+    checkers |= {name: functools.partial(check_beside_cvxpy, name) for name in FAMILIES}
     jobs = (
-        (check if name == "single" else functools.partial(check_model, name), options.seed + k)
+        (checkers[name], options.seed + k)
         for name in options.models
         for k in range(options.count if name == "single" else options.count // 4)
     )
@@ -195,7 +226,9 @@ def main() -> None:
         return derivatives(jobs)
     for checker, seed in jobs:
         dtype = np.float64 if seed % FLOAT32_PERIOD else np.float32
-        family, result = checker(seed, dtype, peer)
+        family, result = checker(
+            seed, dtype, peers["scikit-learn" if checker is check else "CVXPY"]
+        )
         status, key = jdspg.Status(int(result.solution.status)).name, (family, result.truth)
         status = status if result.proved else status.replace("CONVERGED", "FALSELY CONVERGED")
         table[key][status] += 1
@@ -209,7 +242,8 @@ def main() -> None:
         statuses = ", ".join(f"{count} `{status}`" for status, count in counts.most_common())
         spent = iterations[key]
         timing.row(*key, counts.total(), statuses, f"{np.median(spent):.0f}", max(spent))
-    print(f"\nscikit-learn, on the {peer.total()} solved problems it can state: {dict(peer)}")
+    for name, counts in peers.items():
+        print(f"\n{name}, on the {counts.total()} problems that it was given: {dict(counts)}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,16 @@ from ._models.workflows.sharding import sharded_map
 from ._problem.constraints import forms as _forms
 from ._problem.constraints.public import Constraints
 from ._problem.options import DSPG, Derivative, DerivativeReport, Tuned
-from ._problem.penalties import Fused, Group, Penalty, Signed
+from ._problem.penalties import (
+    Blocks,
+    Bounded,
+    Clustered,
+    ElasticNet,
+    Fused,
+    Group,
+    Penalty,
+    Signed,
+)
 from ._problem.solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
 
 _legacy.register()
@@ -33,15 +42,23 @@ _export.register(
     Group,
     Fused,
     LatentSolution,
+    ElasticNet,
+    Blocks,
+    Clustered,
+    Bounded,
 )
 
 __all__ = [
     "DSPG",
+    "Blocks",
+    "Bounded",
+    "Clustered",
     "Constraints",
     "ConvergenceWarning",
     "DataWarning",
     "Derivative",
     "DerivativeReport",
+    "ElasticNet",
     "Fused",
     "Group",
     "LatentSolution",

@@ -279,7 +279,12 @@ def read_matrix(what: str, value: Any) -> Any:
 def aligned(what: str, value: Any, labels: Labels, other: str = "C") -> Any:
     """`value` as a plain array, in the order of the `other`'s `labels` if it has labels too."""
     matrix = read_matrix(what, value)
-    own = of(matrix)
+    order = order_for(what, of(matrix), labels, other)
+    return _bare(matrix) if order is None else reordered(matrix, order)
+
+
+def order_for(what: str, own: Labels, labels: Labels, other: str = "C") -> list[int] | None:
+    """As `places`, but labels that have nothing to be matched with are an error."""
     if (real := unless_default(own)) and not unless_default(labels):
         if labels is None or _are_unrelated(real, labels):
             raise ValueError(
@@ -287,5 +292,4 @@ def aligned(what: str, value: Any, labels: Labels, other: str = "C") -> Any:
                 "Indexing drops labels, and so does passing an array to jit, vmap or grad. Put "
                 f"{what} in the order of {other}, and pass np.asarray({what})"
             )
-    order = places(what, own, labels, other)
-    return _bare(matrix) if order is None else reordered(matrix, order)
+    return places(what, own, labels, other)

@@ -60,6 +60,13 @@ def stationarity(problem: Problem, W: Array, X: Array) -> Array:
     return problem.layout.dot(X, problem.penalty.project(W + X * stride(problem, X)) - W)
 
 
+def y_step(problem: Problem, y: Array, step: Array) -> Array:
+    """As much of a step as the signs of y allow."""
+    if problem.rows is None or problem.rows.signs is None:
+        return step
+    return xp.where(problem.rows.active(y, step), step, -y)
+
+
 def linear_part(problem: Problem, point: Point) -> Array:
     """W - A'y."""
     return point.W if problem.rows is None else point.W - problem.rows.adjoint(point.y)
@@ -103,7 +110,7 @@ def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Itera
         more = layout.dot(abs(point.S), abs(point.W) + problem.penalty.stride * abs(point.S))
         more += abs(point.conjugate)
         sensitivity, noise = sensitivity + more, noise + problem.eps * more
-    gain += xp.sum((slopes.y / xp.mean(d)) ** 2)
+    gain += xp.sum(slopes.y * y_step(problem, point.y, slopes.y / xp.mean(d) / xp.mean(d)))
     return Iterate(point, objective(problem, point, logdet), slopes, gain, sensitivity, noise)
 
 
@@ -116,7 +123,7 @@ def blank(problem: Problem, point: Point) -> Iterate:
 
 def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:
     """The projection of point + length * direction; for any other penalty, its counterpart."""
-    y = point.y + length * direction.y
+    y = point.y + y_step(problem, point.y, length * direction.y)
     if problem.penalty.is_box:
         return Point(y, moved(problem, point.W, length, direction.W))
     return problem.penalty.point(y, point.W + length * direction.W.astype(y.dtype), point.S)

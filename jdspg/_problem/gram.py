@@ -17,6 +17,7 @@ from jdspg._machine.runtime.xp import Array
 
 from .constraints.forms import Dense, Triplets
 from .rows import FEW_ROWS, Rows
+from .terms import Terms
 
 # A full Gram matrix costs m^3 for its eigenvalues and m passes over an n x n matrix.
 MAX_FULL_ROWS = 2000
@@ -64,7 +65,7 @@ InverseGram = Diagonal | Full | Sparse
 
 def kind(rows: Rows) -> type[InverseGram]:
     form, m = rows.constraints._form, len(rows.scale)
-    if isinstance(form, Triplets) and form.fixes_entries:
+    if isinstance(form, Triplets) and form.fixes_entries and rows.signs is None:
         return Diagonal  # distinct entries are orthogonal already
     affordable = isinstance(form, Dense) or m * rows.layout.n**2 <= MAX_ENTRIES_READ
     needs_eigenvalues = rows.truncated and affordable and m <= FEW_ROWS
@@ -75,6 +76,15 @@ def kind(rows: Rows) -> type[InverseGram]:
 
 def is_dear(rows: Rows) -> bool:
     return kind(rows) is Full and len(rows.scale) > FEW_ROWS
+
+
+def is_sparse(rows: Rows) -> bool:
+    return kind(rows) is Sparse
+
+
+def is_cheap(rows: Rows) -> bool:
+    """Whether more than the diagonal can be had at little cost."""
+    return kind(rows) is not Diagonal and not is_dear(rows)
 
 
 def empty(rows: Rows) -> InverseGram:
@@ -89,7 +99,11 @@ def empty(rows: Rows) -> InverseGram:
 def invert(rows: Rows) -> InverseGram:
     if kind(rows) is Sparse:
         return _factor(rows)
-    return _full(rows) if kind(rows) is Full else Diagonal(rows.norms())
+    return _full(rows) if kind(rows) is Full else _diagonal(rows)
+
+
+def _diagonal(rows: Rows) -> Diagonal:
+    return Diagonal(rows.norms() if rows.added is None else xp.hypot(rows.norms(), rows.added**0.5))
 
 
 def preconditioner(rows: Rows) -> InverseGram:
@@ -111,7 +125,8 @@ def _ridge(rows: Rows) -> float:
 def _sparse_shapes(rows: Rows) -> list[Like]:
     assert rows.terms is not None
     m, dtype = len(rows.scale), rows.scale.dtype
-    room = ROOM_PER_ROW * m + ROOM_PER_TERM * len(rows.terms.row) + min(m, FULL_TRIANGLE) ** 2 // 2
+    terms = len(rows.terms.row) + m * (rows.signs is not None)
+    room = ROOM_PER_ROW * m + ROOM_PER_TERM * terms + min(m, FULL_TRIANGLE) ** 2 // 2
     kinds = [(room,), (room,), (m,), (), (), ()], [np.int32, dtype, dtype, np.int32, np.int32, bool]
     return list(map(Like, *kinds))
 
@@ -119,13 +134,22 @@ def _sparse_shapes(rows: Rows) -> list[Like]:
 def _factor(rows: Rows) -> Sparse:
     assert rows.terms is not None
     options = np.int32(rows.layout.n), np.asarray(_ridge(rows), rows.scale.dtype)
-    factor = Sparse(
-        *kernels.call("factor_gram", _sparse_shapes(rows), *rows.terms, rows.gain, *options)
+    terms, gain = (
+        rows.terms._replace(value=rows.terms.value * rows.scale[rows.terms.row]),
+        rows.gain,
     )
+    if rows.added is not None:
+        # Each row gets a term on an entry of its own. Off the diagonal, a term weighs half.
+        each = rows.layout.arrays.arange(len(rows.scale), dtype=np.int32)
+        own = each, each + len(gain), xp.sqrt(2 * rows.added)
+        joined = (xp.concatenate(pair) for pair in zip(own, terms[:3], strict=True))
+        terms = Terms(*joined, terms.size + len(each))  # type: ignore[call-arg]
+        gain = xp.concatenate([gain, xp.ones_like(rows.scale)])
+    factor = Sparse(*kernels.call("factor_gram", _sparse_shapes(rows), *terms, gain, *options))
     # Rows too dense for their terms to be found have no factor; the identity stands in.
     found = rows.terms.size > 0
     return factor._replace(
-        scale=xp.where(found, factor.scale / rows.scale, 1),
+        scale=xp.where(found, factor.scale, 1),
         length=xp.where(found, factor.length, 0),
         exact=found & factor.exact,
     )
@@ -141,6 +165,7 @@ def _full(rows: Rows) -> Full:
         return xp.put_slice(gram, index * width, rows.gram_times(units))
 
     gram = xp.fori_loop(batches, add_batch, arrays.zeros((batches * width, m), dtype))[:m]
+    gram = gram if rows.added is None else gram + xp.diag(rows.added)
     d = 1 / xp.sqrt(xp.where(xp.diagonal(gram) > 0, xp.diagonal(gram), 1))
     layout = rows.layout.whole(m, dtype, rows.layout.traced)
     values, basis = layout.eigenpairs(xp.nan_to_num(layout.pack(gram, d)))
@@ -155,6 +180,7 @@ def solver(rows: Rows) -> Callable[[Array, Array], Array]:
     if isinstance(gram, Full):
         return lambda right, _: gram(right)
     ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
+    ridge = ridge if rows.added is None else ridge + rows.added
     system = krylov.System(
         lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, krylov.inner
     )

@@ -2,12 +2,13 @@
 
 A move u = (dy, V), with V zero off the free entries, changes Z by B u = V - A'dy. The Hessian is
 
-    u -> B'(X (B u) X) + (0, damping * V),
+    u -> B'(X (B u) X) + (rows.added * dy, damping * V),
 
-where the damping is the curvature of a barrier on the box. If X V X were h * V, entry by entry,
-that would be a matrix G which one solve with a weighted A A' inverts. The two-sided preconditioner
+where the last term is the curvature of any barriers on the signs of y and on the box. If X V X were
+h * V, entry by entry, that would be a matrix G which one solve with a weighted A A' inverts. The
+two-sided preconditioner
 
-    inv(G) [B'(h * Z (h * B u) Z) + (0, damping * V)] inv(G),    Z = inv(X),
+    inv(G) [B'(h * Z (h * B u) Z) + (rows.added * dy, damping * V)] inv(G),    Z = inv(X),
 
 is exact when B is invertible, and differs from the inverse by no higher a rank than the number of
 unknowns in the primal problem, or in the dual. It ignores moves that B cancels, so dependent rows
@@ -53,7 +54,10 @@ class Hessian(NamedTuple):
         return Point(M[:0] if self.rows is None else -self.rows.apply(M), xp.where(self.free, M, 0))
 
     def damped(self, image: Point, u: Point) -> Point:
-        return Point(image.y, image.W + self.damping * u.W)
+        added = self.rows and self.rows.added
+        return Point(
+            image.y if added is None else image.y + added * u.y, image.W + self.damping * u.W
+        )
 
     def product(self, u: Point, coarse: Array = np.False_) -> Point:
         return self.damped(self.reduce(self.layout.congruence(self.X, self.expand(u), coarse)), u)

@@ -109,7 +109,9 @@ class Proximal:
         if known is not None:
             return Face(lambda E: self._taken(known(self._given(E))), self.stride)
         V, root = S + W / self.stride, xp.sqrt(self.stride)
-        length = float(np.finfo(S.dtype).eps) ** 0.5 * self.layout.largest(abs(V) * root)
+        # Between the rounding of V and the distance to a kink, which is about that from V to S.
+        size, distance = (self.layout.largest(abs(M) * root) for M in (V, V - S))
+        length = xp.sqrt(np.finfo(S.dtype).eps * size * xp.where(distance > 0, distance, size))
 
         def difference(E: Array) -> Array:
             h = length / self.layout.largest(abs(E) * root)
@@ -135,3 +137,18 @@ class Proximal:
         far = 1 / (np.finfo(V.dtype).eps * self.layout.largest(abs(V)))
         _, W, _, conjugate = self.point(None, far * V, 0)
         return W / far, conjugate / far
+
+    def projected_step(self, W: Array, step: Array) -> Array:
+        """Onto the set where P* is finite. The step is shortened to suit the metric of the prox."""
+        V, far = (
+            W / self.stride + step / self.layout.largest(self.stride),
+            1 / np.finfo(W.dtype).eps,
+        )
+        return self.stride * (
+            V - dataclasses.replace(self, step=far * self.step).shrink(far * V) / far
+        )
+
+    def nearest(self, X: Array, step: Array) -> Array:
+        """Likewise for a step of X, onto the set where P is finite."""
+        V = X - step * self.layout.largest(-self.stride) / self.stride
+        return dataclasses.replace(self, step=np.finfo(X.dtype).eps ** 2 * self.step).shrink(V)

@@ -35,6 +35,7 @@ class Rows(NamedTuple):
     terms: Terms | None
     # Whether the Gram matrix gives no weight to rows that depend on each other up to rounding.
     truncated: bool = False
+    added: Array = None  # to the diagonal of the Gram matrix
 
     @classmethod
     def of(cls, constraints: Constraints, layout: Layout, gain: Array, resolution: float) -> "Rows":
@@ -57,6 +58,27 @@ class Rows(NamedTuple):
             lambda terms: terms.adjoint(layout, gain, y),
             lambda: gain * layout.pack(algebra.adjoint(self.constraints, y, layout.n)),
         )
+
+    @property
+    def signs(self) -> Array:
+        """Those that y may have: 0 for any. None if all rows are equalities."""
+        return self.constraints._signs
+
+    def project(self, y: Array) -> Array:
+        """The nearest y of those signs."""
+        return y if self.signs is None else xp.where(self.signs * y < 0, 0, y)
+
+    def missed(self, residual: Array) -> Array:
+        """The part of A(X) - b that is not allowed."""
+        return residual if self.signs is None else xp.where(self.signs * residual > 0, 0, residual)
+
+    def active(self, y: Array, step: Array) -> Array:
+        """The rows that hold as equalities: those whose y can take this step, and is then not 0."""
+        return (self.signs == 0) | (self.signs * (y + step) > 0)
+
+    def only(self, active: Array) -> "Rows":
+        """With the others empty."""
+        return self._replace(scale=xp.where(active, self.scale, 0))
 
     def gram_times(self, stack: Array) -> Array:
         """A A'y for each y in a stack."""

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdspg._machine.linalg.dense import diagonal
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
+from .constraints import algebra
 from .data import Data
 from .penalties.extra import Extra
 from .penalties.lasso import Box
@@ -64,7 +66,12 @@ class Problem(NamedTuple):
 
     @property
     def may_be_infeasible(self) -> bool:
-        return self.rows is not None or (not self.penalty.is_box and self.penalty.extra.restricts)
+        return self.rows is not None or self.is_restricted
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the penalty may bound X."""
+        return not self.penalty.is_box and self.penalty.extra.restricts
 
     @property
     def primal_scale(self) -> tuple[Array, Array]:
@@ -85,7 +92,9 @@ def unscaled(data: Data, layout: Layout) -> Problem:
     if problem.rows is None:
         return problem
     return problem._replace(
-        size=xp.maximum(xp.max(abs(problem.b) / problem.rows.norms()), problem.size)
+        size=xp.maximum(
+            xp.max(abs(problem.rows.missed(-problem.b)) / problem.rows.norms()), problem.size
+        )
     )
 
 
@@ -111,6 +120,12 @@ def _rescaled(data: Data, box: Box, extra: Extra, layout: Layout, root: Array) -
     return problem._replace(rows=rows, b=data.constraints.b / data.mu)
 
 
+def spread(b: Array, signs: Array, n: int) -> Array:
+    """A guess at y where only rows bound X: then b'y = -n. Those with room at 0 share that."""
+    caps = signs * b < 0
+    return xp.where(caps, -n / xp.where(caps, b, 1) / xp.maximum(xp.sum(caps, dtype=b.dtype), 1), 0)
+
+
 def _variance(data: Data, box: Box, layout: Layout) -> Array:
     """A positive guess at the diagonal of Z. Groups share it, so that equal entries stay so."""
     variance = data.variance()
@@ -118,16 +133,20 @@ def _variance(data: Data, box: Box, layout: Layout) -> Array:
         variance = layout.pooled(xp.maximum(variance, 0))
         return xp.where(variance > 0, variance, 1)
     # Constraints can add to it, and must where it is too small for the entries of its row.
+    if data.constraints._signs is not None:
+        y = spread(data.constraints.b / data.mu, data.constraints._signs, data.n)
+        added = -diagonal(algebra.adjoint(data.constraints, y, data.n))
+        variance = xp.where((variance <= 0) & (added > 0), added, variance)
     largest = xp.max(abs(variance))
     variance = xp.where(variance > 0, variance, xp.where(largest > 0, largest, 1))
     root = xp.sqrt(variance)
     return variance * xp.maximum(xp.max(box.excess(data.C) / root[None, :], axis=1) / root, 1)
 
 
-def equilibrated(data: Data, layout: Layout) -> Problem:
+def equilibrated(data: Data, layout: Layout, may_split: bool = True) -> Problem:
     """The problem with a diagonal near one and unit rows, split into its connected components."""
     box, extra = data.full_penalty()
-    if data.constraints is None and extra.splits:
+    if may_split and data.constraints is None and extra.splits:
         layout = layout.split(extra.links(box, data.C * data.weighting))
     problem = _rescaled(data, box, extra, layout, xp.sqrt(_variance(data, box, layout)))
     if problem.rows is None:
@@ -135,13 +154,16 @@ def equilibrated(data: Data, layout: Layout) -> Problem:
     # A coefficient on a known zero does nothing but make g flat along a direction of (y, W).
     rows = problem.rows.masked(~problem.penalty.lasso.known_zero).normalized()
     b = problem.b * rows.scale
-    return problem._replace(rows=rows, b=b, size=xp.maximum(xp.max(abs(b)), problem.size))
+    return problem._replace(
+        rows=rows, b=b, size=xp.maximum(xp.max(abs(rows.missed(-b))), problem.size)
+    )
 
 
 def from_user_point(problem: Problem, y: Array, W: Array) -> Point:
     layout, rows, inverse = problem.layout, problem.rows, 1 / problem.scale
     if rows is None:
         return Point(y, layout.pack(W, inverse))
+    y = rows.project(y)
     return Point(y / rows.scale, layout.pack(W, inverse) - _dropped(problem, rows, y))
 
 

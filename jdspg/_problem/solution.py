@@ -71,11 +71,12 @@ class Solution:
     Attributes:
         precision: X. Exactly symmetric, positive definite, with exact zeros off its support.
         y: The multipliers, one for each row of `constraints`.
-        W: The dual matrix, with |W| <= rho. It is unbounded at known zeros.
+        W: The dual matrix: a subgradient of the penalty. For the lasso, |W| <= rho, except that it
+            is unbounded at known zeros.
         objective: f(precision).
         dual_objective: g(y, W), a lower bound on the optimum.
         gap: `objective - dual_objective`; infinite if an unfinished X misses the constraints.
-        violation: max |A(X) - b|.
+        violation: By how much the worst row misses its b.
         iterations: Sweeps and steps, including those spent finding a feasible start.
         status: Compares equal to a member of `Status`.
     """

@@ -39,12 +39,15 @@ def p_values(
     edge = tested & (abs(both) > EDGE_SCORE * np.sqrt(first * second / (first + second)))
     bias = edge * sum(np.broadcast_to(side.allowance, known_zero.shape)[i, j] for side in sides)
 
-    difference = np.arctanh(a) - np.arctanh(b)
-    variance = (first + second) * _share_left(parts, paired) + bias
-    p_edges = np.ones(len(i))
+    left = _share_left(parts, paired)
     # The least of many p-values lies far out, where few rows make the tails heavier than normal.
     freedom = sum(len(source) / source.rows.repeats for source in sources) / 2
-    p_edges[tested] = _holm(_two_sided(difference, variance, freedom)[tested])
+    p = _two_sided(np.arctanh(a) - np.arctanh(b), (first + second) * left + bias, freedom)
+    # A missed neighbour can leave an edge near one, where the transform magnifies that bias.
+    plain = (first * narrowing(a) + second * narrowing(b)) * left + bias
+    p = np.where(bias > 0, np.maximum(p, _two_sided(a - b, plain)), p)
+    p_edges = np.ones(len(i))
+    p_edges[tested] = _holm(p[tested])
 
     # Given the pooled edges and their signs, a difference in strength is a sum of differences.
     signs = np.sign(both) * edge

@@ -129,7 +129,9 @@ def test_jit_vmap_and_derivatives_in_every_input():
     for k, move in enumerate([1.0, 1.0, symmetric(N, 3), 1.0, np.array([1, 0.3, -1])]):
 
         def moved(h, k=k, move=move):
-            return loss(*tree.unflatten([x + h * move if k == j else x for j, x in enumerate(leaves)]))
+            return loss(
+                *tree.unflatten([x + h * move if k == j else x for j, x in enumerate(leaves)])
+            )
 
         found = np.sum(jax.tree.leaves(gradients)[k][0] * move)
         assert found == pytest.approx(float(slope(moved, 3e-4)), rel=2e-3)

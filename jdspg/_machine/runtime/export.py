@@ -1,6 +1,7 @@
 """Letting the public pytrees cross the boundary of a serialised `jax.export` program."""
 
 import json
+from typing import Any
 
 import jax
 
@@ -12,5 +13,9 @@ def register(*kinds: type) -> None:
             kind,
             serialized_name=f"jdspg.{kind.__name__}",
             serialize_auxdata=lambda static: json.dumps(static).encode(),
-            deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
+            deserialize_auxdata=lambda stored: _with_tuples(json.loads(stored)),
         )
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

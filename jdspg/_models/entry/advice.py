@@ -60,8 +60,8 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
         advice += f" If C is only ill-conditioned, {float64}." if single else ""
     elif status == Status.INFEASIBLE:
         advice = (
-            "no positive definite X satisfies the constraints and the known zeros. Look for rows "
-            "that contradict each other, or that force a diagonal entry or a minor to be <= 0."
+            "no positive definite X satisfies the constraints, bounds and known zeros. Look for "
+            "some that contradict each other, or that force a diagonal entry or a minor to be <= 0."
         )
     else:
         advice = f"the solution is out of the range of {solution.precision.dtype}. Rescale C or mu."

@@ -20,6 +20,7 @@ from jdspg._problem.constraints import checks
 from jdspg._problem.data import Data
 from jdspg._problem.options import DSPG
 from jdspg._problem.penalties.extra import Extra, Faults
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 
 
@@ -55,6 +56,7 @@ def _faults(arrays: ModuleType, data: Data, settings: Settings) -> Faults:
         (_check_trace_penalty, data.trace_penalty),
         (_check_weights, data.weights),
         (_check_zeros, data.zeros),
+        (functools.partial(_check_together, data.n), data.extra, data.lasso, data.zeros),
         (_check_tol, settings.tol),
         (_check_max_iter, settings.max_iter),
         (_check_method, settings.method),
@@ -115,6 +117,11 @@ def _check_mu(mu: Any) -> Faults:
 
 def _check_extra(extra: Extra) -> Faults:
     return extra.faults()
+
+
+def _check_together(n: int, extra: Extra, lasso: Box, zeros: Array) -> Faults:
+    if not extra.is_box:
+        yield from extra.conflicts(lasso.expanded(n, np.False_, zeros))
 
 
 def _check_trace_penalty(t: Any) -> Faults:

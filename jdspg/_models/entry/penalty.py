@@ -85,9 +85,10 @@ def boxes(rhos: Rho, C: Array) -> Box:
 def converted(extra: Extra, C: Array, dtype: np.dtype, has_zeros: bool) -> Extra:
     """With arrays of this dtype for fields, in the order of the labels of C."""
     if isinstance(extra, Outside):
+        owner = type(extra.penalty).__name__
 
         def convert(leaf: Any) -> Array:
-            array = _field(type(extra.penalty).__name__, leaf, C)
+            array = _field(owner, leaf, C)
             return cast(array, dtype) if jax.numpy.issubdtype(array.dtype, np.floating) else array
 
         return Outside(jax.tree.map(convert, extra.penalty), has_zeros)
@@ -96,7 +97,8 @@ def converted(extra: Extra, C: Array, dtype: np.dtype, has_zeros: bool) -> Extra
         value = getattr(extra, name)
         return _matrix(name, value, C) if name in extra.matrices else shaped_array(name, value, ())
 
-    return extra.replace(**{name: cast(read(name), dtype) for name in extra.numbers()})
+    extra = extra.replace(**{name: cast(read(name), dtype) for name in extra.numbers()})
+    return extra.arranged(C.shape[-1], lambda own: labels.order_for("groups", own, labels.of(C)))
 
 
 def _field(owner: str, value: Any, C: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Linear equality constraints A(X) = b."""
+"""Linear constraints on X: equalities and inequalities."""

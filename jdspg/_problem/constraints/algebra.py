@@ -21,12 +21,10 @@ def adjoint(constraints: Constraints, y: Array, n: int) -> Array:
     return symmetrize(constraints._form.pull_back(y, n))
 
 
-def fixed_entries(constraints: Constraints, n: int) -> tuple[Array, Array] | None:
-    """For `Constraints.entries`, which entries are fixed and at what; otherwise None."""
+def fixed_entries(constraints: Constraints, n: int, active: Array) -> Array | None:
+    """For `Constraints.entries`, a mask of those that the `active` rows fix; otherwise None."""
     form = constraints._form
     if not (isinstance(form, Triplets) and form.fixes_entries):
         return None
-    index = jnp.maximum(form.i, form.j), jnp.minimum(form.i, form.j)
-    mask = jnp.zeros((n, n), bool).at[index].set(True)
-    values = jnp.zeros((n, n), constraints.b.dtype).at[index].set(constraints.b)
-    return mask | mask.T, jnp.where(mask, values, values.T)
+    mask = jnp.zeros((n, n), bool).at[form.i, form.j].max(active)
+    return mask | mask.T

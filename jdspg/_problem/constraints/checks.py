@@ -52,7 +52,8 @@ def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
     elif isinstance(form, Function):
         forks.refuse_if_orphaned()
         form = _trace(form, n, m, dtype)
-    return Constraints(cast(b, dtype), form)
+    signs = constraints._signs
+    return Constraints(cast(b, dtype), form, None if signs is None else cast(signs, dtype))
 
 
 def compacted(constraints: Constraints | None) -> Constraints | None:
@@ -65,7 +66,7 @@ def compacted(constraints: Constraints | None) -> Constraints | None:
     if A.size <= SMALL_ARRAY or np.count_nonzero(A) > most:
         return constraints
     k, i, j = np.nonzero(A)
-    return Constraints(constraints.b, Triplets(k, i, j, A[k, i, j]))
+    return Constraints(constraints.b, Triplets(k, i, j, A[k, i, j]), constraints._signs)
 
 
 def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:

@@ -1,7 +1,7 @@
 """The constructors that users call."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,11 +16,16 @@ from jdspg._problem.display import brief
 
 from .forms import Dense, Function, Traced, Triplets
 
+Sense = str | Sequence[str] | np.ndarray
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """The rows of A(X) = b. Build one with `dense`, `sparse`, `entries` or `operator`.
+    """Rows that compare A(X) with b. Build them with `dense`, `sparse`, `entries` or `operator`.
+
+    Each of those takes a `sense`: "==", "<=" or ">=", or a list with one for each row. In the
+    solution, y is at most zero for a row "<=", at least zero for ">=", and zero if it has room.
 
     A pytree: `b` and the coefficients may be traced, batched and differentiated. Rows may repeat,
     depend on each other and have any scale. For known zeros, `solve(zeros=...)` is much cheaper.
@@ -35,11 +40,12 @@ class Constraints:
 
     b: Any
     _form: "Dense | Triplets | Function | Traced"
+    _signs: Any = None  # that y may have: 0 for any. None if all rows are equalities
 
     __repr__ = brief
 
     @classmethod
-    def dense(cls, A: Any, b: ArrayLike) -> "Constraints":
+    def dense(cls, A: Any, b: ArrayLike, sense: Sense = "==") -> "Constraints":
         """Tr(A[k] X) = b[k].
 
         Args:
@@ -49,39 +55,60 @@ class Constraints:
         """
         listed = isinstance(A, list | tuple) and any(map(scipy_sparse.issparse, A))
         if listed or scipy_sparse.issparse(A):
-            return _from_scipy(A, b)
+            return _from_scipy(A, b)._with(sense)
         A = real_array("A", A)
         if A.ndim != 3 or A.shape[1] != A.shape[2]:
             raise ValueError(f"A must have shape (m, n, n), but its shape is {A.shape}")
-        return cls(_vector("b", b, len(A)), Dense(A))
+        return cls(_vector("b", b, len(A)), Dense(A))._with(sense)
 
     @classmethod
     def sparse(
-        cls, k: ArrayLike, i: ArrayLike, j: ArrayLike, values: ArrayLike, b: ArrayLike
+        cls,
+        k: ArrayLike,
+        i: ArrayLike,
+        j: ArrayLike,
+        values: ArrayLike,
+        b: ArrayLike,
+        sense: Sense = "==",
     ) -> "Constraints":
         """Row r is: the sum of values[t] * X[i[t], j[t]] over k[t] == r equals b[r]."""
         rows, rhs = _indices("k", k), _vector("b", b)
         count = len(rows)
         first, second = _indices("i", i, count), _indices("j", j, count)
-        return cls(rhs, Triplets(rows, first, second, _vector("values", values, count)))
+        return cls(rhs, Triplets(rows, first, second, _vector("values", values, count)))._with(
+            sense
+        )
 
     @classmethod
-    def entries(cls, i: ArrayLike, j: ArrayLike, values: ArrayLike) -> "Constraints":
+    def entries(
+        cls, i: ArrayLike, j: ArrayLike, values: ArrayLike, sense: Sense = "=="
+    ) -> "Constraints":
         """X[i[t], j[t]] = values[t], and likewise X[j[t], i[t]]."""
         first = _indices("i", i)
         m = len(first)
         form = Triplets(np.arange(m), first, _indices("j", j, m), np.ones(m), fixes_entries=True)
-        return cls(_vector("values", values, m), form)
+        return cls(_vector("values", values, m), form)._with(sense)
 
     @classmethod
-    def operator(cls, fn: Callable[[Array], Array], b: ArrayLike) -> "Constraints":
+    def operator(
+        cls, fn: Callable[[Array], Array], b: ArrayLike, sense: Sense = "=="
+    ) -> "Constraints":
         """fn(X) = b, for a linear JAX function; arrays that it closes over may be differentiated.
 
         As with `jax.jit`, a new function object compiles anew. Both sides are flattened.
         """
         if not callable(fn):
             raise ValueError(f"fn must be a function of X, but it is {type(fn).__name__}")
-        return cls(_vector("b", real_array("b", b).ravel()), Function(fn))
+        return cls(_vector("b", real_array("b", b).ravel()), Function(fn))._with(sense)
+
+    def _with(self, sense: Sense) -> "Constraints":
+        names = np.asarray(sense, str).ravel()
+        if np.ndim(sense) and len(names) != len(self.b):
+            raise ValueError(f"sense lists {len(names)} rows, but there are {len(self.b)}")
+        if not (known := np.isin(names, ["==", "<=", ">="])).all():
+            raise ValueError(f"sense must be '==', '<=' or '>=', not {str(names[~known][0])!r}")
+        signs = np.full(len(self.b), 1.0 * (names == ">=") - (names == "<="))
+        return dataclasses.replace(self, _signs=signs if signs.any() else None)
 
 
 def _vector(name: str, value: Any, length: int | None = None) -> Any:

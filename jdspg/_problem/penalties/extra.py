@@ -14,6 +14,8 @@ import numpy as np
 
 from jdspg._machine.arrays import real_array
 from jdspg._machine.kinds import Rho, Tree
+from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.linalg.symmetry import ASYMMETRY
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
@@ -34,6 +36,8 @@ class Extra(Penalty):
     splits: ClassVar[bool] = False
     # Whether it may be infinite at a definite X.
     restricts: ClassVar[bool] = False
+    # Whether it is piecewise linear. An X then has as many degrees of freedom as `parameters`.
+    is_flat: ClassVar[bool] = False
     # Whether its prox is known to be that of its value.
     trusted: ClassVar[bool] = True
     # The fields that may be matrices. The others are scalars.
@@ -66,7 +70,24 @@ class Extra(Penalty):
 
     def expanded(self, n: int) -> Self:
         """With its fields in the shapes that the methods above expect."""
+        fields = {name: getattr(self, name) for name in self.matrices}
+        return self.replace(**{name: symmetrize(M) for name, M in fields.items() if M.ndim})
+
+    def arranged(self, n: int, order_of: Callable[[tuple | None], list[int] | None]) -> Self:
+        """For n variables. `order_of` labels gives the places of those of C among them."""
         return self
+
+    def in_units(self, units: Array) -> Self:
+        """If it is entrywise: with strengths that are meant for X times `units`."""
+        return self
+
+    def parameters(self, X: Array) -> Array:
+        """For EBIC: each entry's share in a free parameter."""
+        return X != 0
+
+    def refitted(self, X: Array) -> "Extra":
+        """What is left of it in a fit that has the face of X, but no costs."""
+        return Nothing()
 
     def captured(self, C: Array) -> Self:
         """Ready for compiled code."""
@@ -83,9 +104,18 @@ class Extra(Penalty):
 
     def faults(self) -> Faults:
         for name in self.numbers():
+            value = getattr(self, name)
             if name not in self.matrices:
-                value = getattr(self, name)
                 yield ~((value >= 0) & (value < np.inf)), f"{name} must be non-negative and finite"
+            elif value.ndim:
+                # Beside its largest entry, so that rounding near zero passes.
+                size = xp.max(xp.where(xp.isfinite(value), abs(value), 0))
+                asymmetric = abs(value - value.T) > ASYMMETRY * size
+                yield asymmetric.any(), f"{name} must be symmetric: give both triangles"
+
+    def conflicts(self, box: Box) -> Faults:
+        """Its faults beside an expanded box."""
+        return iter(())
 
     def numbers(self) -> list[str]:
         """The names of its traced fields, apart from rho."""
@@ -129,7 +159,7 @@ def for_groups(tree: Tree, stacked: bool) -> Any:
 class Nothing(Extra):
     """That of the lasso."""
 
-    is_box = entrywise = splits = spares_diagonal = True
+    is_box = entrywise = splits = spares_diagonal = is_flat = True
 
     def charges(self, X: Array) -> Array:
         return xp.zeros_like(X)

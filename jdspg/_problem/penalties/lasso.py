@@ -125,6 +125,9 @@ class Box(Penalty):
         positive, negative = self.costs
         return -xp.minimum(-xp.minimum(W, positive), negative)
 
+    def projected_step(self, W: Array, step: Array) -> Array:
+        return self.project(W + step)
+
     def slope(self, X: Array) -> Array:
         """The derivative in X on its support, where the optimal W equals it; zero elsewhere.
 

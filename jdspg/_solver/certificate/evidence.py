@@ -15,6 +15,8 @@ from . import separation
 SINGULAR = 1e-15
 # A proof of infeasibility is sought once X is known to be this much larger than b.
 SUSPICIOUS_SIZE = 10.0
+# The search in a penalty's domain takes this many times the steps of that among the rows.
+DOMAIN_STEPS = 4
 # When this many iterations have found no feasible dual point, it is enough to show that one would
 # be this much larger than the present y.
 LONG_SEARCH, BEYOND_REACH = 1000, 100.0
@@ -58,14 +60,15 @@ def singularity(problem: Problem, move: Point) -> Array:
     move leaves out the part that stays behind, and proves far more.
     """
     layout, (U, most) = problem.layout, problem.penalty.support(move.W)
-    G = dual.linear_part(problem, Point(move.y, U))
+    y = move.y if problem.rows is None else problem.rows.project(move.y)
+    G = dual.linear_part(problem, Point(y, U))
     K = xp.maximum(-layout.smallest_eigenvalue(G, layout.from_diagonal(1 + 0 * problem.scale)), 0)
     K += problem.n * problem.eps * layout.largest(abs(G))
-    return _bounds(problem, move.y, most, G, K)[1]
+    return _bounds(problem, y, most, G, K)[1]
 
 
 def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
-    """Whether y shows that every X with A(X) = b is vast beside b, or singular."""
+    """Whether y shows that every feasible X is vast beside b, or singular."""
     if not problem.may_be_infeasible:
         return np.False_
     size, condition = _growth(problem, iterate)
@@ -80,7 +83,23 @@ def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
 
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
-    """Search near y for a semidefinite U - A'y with b'y > 0 and U where the box is endless."""
+    """Search for a semidefinite U - A'y that shows it, as in `_bounds`, if y gives cause to."""
+    search = _search_domain if problem.is_restricted else _search_rows
+    due = (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE)
+    return xp.cond(due, lambda: search(problem, iterate, steps), lambda: np.False_)
+
+
+def _search_domain(problem: Problem, iterate: Iterate, steps: Array) -> Array:
+    def proves(y: Array, D: Array) -> Array:
+        V = D if problem.rows is None else D + problem.rows.adjoint(y)
+        U, most = problem.penalty.support(V)
+        K = xp.sqrt(problem.layout.dot(V - U, V - U)) + problem.eps * problem.layout.largest(abs(D))
+        return _bounds(problem, y, most, D, K)[0] > _vast(problem)
+
+    return separation.search_domain(problem, iterate.X, DOMAIN_STEPS * steps, proves)
+
+
+def _search_rows(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     (y, W), size = iterate.point[:2], problem.size
     cone = problem.penalty.lasso.cone()
     homogeneous = problem._replace(C=xp.zeros_like(W), penalty=cone)
@@ -91,11 +110,7 @@ def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> 
         K = xp.sqrt(problem.layout.dot(D, D)) + problem.resolution * xp.sum(abs(point.y))
         return xp.sum(problem.b * point.y) > _vast(problem) * K * size
 
-    return xp.cond(
-        (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE),
-        lambda: separation.search(homogeneous, start, True, steps, proves),
-        lambda: np.False_,
-    )
+    return separation.search(homogeneous, start, True, steps, proves)
 
 
 def free_copies(problem: Problem) -> Array:
@@ -114,9 +129,9 @@ def free_copies(problem: Problem) -> Array:
 def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Array, Array, Array]:
     """How far the semidefinite D is from a direction of endless descent.
 
-    Along D, -logdet falls for ever if A(D) = 0, the penalty stays finite, and the cost
-    Tr(C D) + penalty(D) is at most zero. Returns whether the cost is negative by so much that only
-    a vast dual point could be feasible; and the cost and the drift from A(D) = 0, over Tr D.
+    Along D, -logdet falls for ever if D meets the rows for b = 0, the penalty stays finite, and the
+    cost Tr(C D) + penalty(D) is at most zero. Returns whether the cost is negative by so much that
+    only a vast dual point could be feasible; and the cost and the drift from those rows, over Tr D.
     """
     layout = problem.layout
     penalty, forbidden = problem.penalty.recession(layout, D)
@@ -124,7 +139,7 @@ def descent(problem: Problem, D: Array, vast: Array | None = None) -> tuple[Arra
     cost, trace = cost + penalty, layout.sum(layout.diag(D))
     drift = xp.sqrt(layout.dot(forbidden, forbidden))
     if problem.rows is not None:
-        drift += xp.max(abs(problem.rows.apply(D)))
+        drift += xp.max(abs(problem.rows.missed(problem.rows.apply(D))))
     strict = (
         cost
         + 8 * problem.resolution * magnitude

@@ -36,7 +36,7 @@ class Certificate(NamedTuple):
     objective: Array
     gap: Array
     bound: Array  # on the size of each part of the gap together, rounding included
-    residual: Array  # A(X) - b
+    residual: Array  # the part of A(X) - b that is not allowed
     violation: Array  # the largest relative residual that rounding does not explain
     shortfall: Array  # the least `tol` that it proves
 
@@ -109,13 +109,14 @@ def certify(
         cost = layout.dot(X, problem.C + W) + slack - point.conjugate
     residual = -dual.gradient(problem, X).y
     rounding = 8 * problem.resolution * xp.sum(layout.diag(X))
-    violation = xp.max((abs(residual) - rounding) / (1 + abs(problem.b)), initial=0)
+    missed = residual if problem.rows is None else problem.rows.missed(residual)
+    violation = xp.max((abs(missed) - rounding) / (1 + abs(problem.b)), initial=0)
 
     first = mismatch(
         problem, dual.slack_matrix(problem, point), X, logdet, iterate.sensitivity, tol
     )
     parts = Parts(cost - logdet, *first, slack, xp.sum(y * residual), violation)
-    return conclude(parts, problem.n, X, residual)
+    return conclude(parts, problem.n, X, missed)
 
 
 def mismatch(

@@ -1,5 +1,6 @@
 """The sparse primal point that belongs to a dual iterate."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,47 +20,52 @@ CORRECTIONS = 3
 
 
 def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) -> Array:
-    """X, with the zeros and ties that W calls for, then moved onto A(X) = b.
+    """X, with the zeros and ties that W calls for, then moved onto the active rows.
 
     Nearly dependent rows can turn a tiny miss into a large move. A `leniency` of 1 or more leaves
     such misses alone, as a few steps without the Gram matrix never find them; and it keeps entries
     that are that many times smaller.
     """
     penalty, W, X = dual.in_metric(problem, iterate.X).penalty, iterate.point.W, iterate.X
+    lenient = 1 if leniency is None else xp.maximum(leniency, 1)
     if penalty.is_box:
-        stride = dual.stride(problem, X)
-        stride = stride if leniency is None else xp.maximum(leniency, 1) * stride
-        X = penalty.thinned(W, X, stride, problem.layout.on_diagonal)
+        X = V = penalty.thinned(W, X, lenient * dual.stride(problem, X), problem.layout.on_diagonal)
     else:
         X = penalty.shrink(V := X + W / penalty.stride)
-    if problem.rows is None:
+    if (given := problem.rows) is None:
         return X
     root = dual.root(problem, iterate.X) if penalty.is_box else penalty.stride**-0.5
     weight = xp.where((X != 0) | penalty.lasso.absent, root, 0)
-    rows, whole = problem.rows.weighted(weight), problem.rows.weighted(root)
-    exact = gram.cheap(rows)
+    rows, active = given.weighted(weight), None
+    shared = None if given.signs is not None and gram.is_sparse(rows) else gram.cheap(rows)
+    if given.signs is not None:
+        stiffness = lenient * xp.mean(problem.layout.diag(iterate.X)) ** 2
+        active = given.active(iterate.point.y, iterate.gradient.y / stiffness)
 
-    def inverse(v: Array) -> Array:
-        if leniency is None:
-            return exact(v)
-        return xp.cond(leniency < 1, lambda: exact(v), lambda: v / xp.max(root) ** 2)
+    def correct(_: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """If the penalty is no box, X moves by way of the prox, so that its face stays exact."""
+        V, X, active = old
+        target, own = dual.gradient(problem, X).y, rows if penalty.is_box else given.weighted(root)
+        if active is not None:
+            active |= given.missed(-target) != 0
+            target, own = xp.where(active, target, 0), own.only(active)
+        exact = shared or gram.cheap(rows.only(active))
 
-    def change(X: Array, rows: Rows, face: Linear) -> Array:
-        # A row of unit weighted norm cannot be met more closely than the last argument.
-        return _least_change(rows, face, inverse, dual.gradient(problem, X).y, problem.eps**2 / 16)
+        def inverse(v: Array) -> Array:
+            if leniency is None:
+                return exact(v)
+            return xp.cond(leniency < 1, lambda: exact(v), lambda: v / xp.max(root) ** 2)
 
-    if penalty.is_box:
-        X = xp.fori_loop(CORRECTIONS, lambda _, X: X + weight * change(X, rows, lambda V: V), X)
-        return xp.where(abs(X) <= 8 * problem.resolution * root, 0, X)
-
-    def correct(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        """By way of the prox, so that its zeros and ties stay exact."""
-        V, X = old
+        # A row of unit weighted norm cannot be met more closely than this.
+        solve = functools.partial(_least_change, own, inverse, target, problem.eps**2 / 16)
+        if penalty.is_box:
+            return V, X + weight * solve(lambda E: E), active
         across = penalty.face(penalty.stride * (V - X), X).across
-        V = V + root * change(X, whole, lambda E: across(root * E) / root)
-        return V, penalty.shrink(V)
+        V = V + root * solve(lambda E: across(root * E) / root)
+        return V, penalty.shrink(V), active
 
-    return xp.fori_loop(CORRECTIONS, correct, (V, X))[1]
+    X = xp.fori_loop(CORRECTIONS, correct, (V, X, active))[1]
+    return xp.where(abs(X) <= 8 * problem.resolution * root, 0, X) if penalty.is_box else X
 
 
 class _Descent(NamedTuple):
@@ -71,7 +77,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _least_change(rows: Rows, face: Linear, inverse: Linear, target: Array, floor: float) -> Array:
+def _least_change(rows: Rows, inverse: Linear, target: Array, floor: float, face: Linear) -> Array:
     """The least V with A(face(V)) = target, by CGLS, which is safe on dependent and empty rows."""
     eps, weighted = rows.resolution, inverse(target)
     enough = xp.maximum(eps * xp.sum(target * weighted), floor)

@@ -17,10 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jdspg._machine.linalg import dense
+from jdspg._machine.linalg.plain import Plain
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.constraints import algebra
+from jdspg._problem.constraints.public import Constraints
 from jdspg._problem.data import Data
 from jdspg._problem.penalties.extra import for_groups
+from jdspg._problem.rows import Rows
 
 # The prox at the optimum must come back to X within this share of sqrt(X_ii X_jj).
 RETURN = 1e-3
@@ -42,18 +45,32 @@ class Linearised(NamedTuple):
         return V - self.held(self.step * V) / self.step
 
 
-def of(data: Data, change: Data, X: Array, U: Array, witness: Array) -> Linearised:
+def active_rows(data: Data, X: Array, y: Array) -> Array | None:
+    """Those that stay equalities: their y outweighs their room. None if all rows are equalities."""
+    if data.constraints is None or data.constraints._signs is None:
+        return None
+    constraints, X, y, mu = lax.stop_gradient((data.constraints, X, y, data.mu))
+    rows, room = rows_at(constraints, X), constraints.b - algebra.apply(constraints, X)
+    norms = rows.norms()
+    return rows.active(y * norms / mu, room / norms)
+
+
+def rows_at(constraints: Constraints, X: Array) -> Rows:
+    """In the units of X."""
+    layout = Plain.whole(len(X), X.dtype)
+    return Rows.of(constraints, layout, layout.outer(jnp.sqrt(dense.diagonal(X))), 0)
+
+
+def of(data: Data, change: Data, X: Array, U: Array, active: Array, witness: Array) -> Linearised:
     """The `witness` is true. Whatever needs the face of X must depend on it; see `demand.py`."""
-    return (_of_box if data.extra.is_box else _of_prox)(data, change, X, U, witness)
-
-
-def _of_box(data: Data, change: Data, X: Array, U: Array, witness: Array) -> Linearised:
+    if not data.extra.is_box:
+        return _of_prox(data, change, X, U, witness)
     slope, box = data.lasso.slope_change(change.lasso, X, data.penalize_diagonal), data.full_box()
     # An entry with no penalty can move even if it is zero now. So can one that a constraint fixes.
     support = ((X != 0) | box.absent) & witness
     if data.constraints is not None:
-        if (entries := algebra.fixed_entries(data.constraints, data.n)) is not None:
-            support |= entries[0] & ~box.known_zero
+        fixed = algebra.fixed_entries(data.constraints, data.n, True if active is None else active)
+        support |= False if fixed is None else fixed & ~box.known_zero
     return Linearised(jnp.sum(slope * X), slope, lambda V: jnp.where(support, V, 0), 1, support)
 
 

@@ -6,8 +6,9 @@ for an unknown matrix V. So with V = v + A'dy, the change in Z is known up to u 
     dZ = known + B u,   known = dC + slope - dA'y,   B u = J V - A'dy,
     dX = (dmu X - X dZ X) / mu.
 
-That dX must be the penalty's, D(s V) + p, and meet A(dX) = db - dA(X). With K u = J'D(s V), and
-E'M = (A(M), M) for the map from u to V, these conditions are the symmetric semidefinite system
+That dX must be the penalty's, D(s V) + p, and meet A(dX) = db - dA(X) on the active rows. With K u
+= J'D(s V), and E'M = (A(M), M) for the map from u to V, these conditions are the symmetric
+semidefinite system
 
     B'(X (B u) X) + mu E'K u = B'(dmu X - X known X) - mu E'J'p + mu (db - dA(X), 0).
 
@@ -107,13 +108,14 @@ def _of_stand_in(
     y, W, data, change = failures.zero_unless(solved, (solution.y, solution.W, data, change))
     mu, weights = jax.tree.map(lambda x: jnp.where(solved, x, 1), (data.mu, data.weights))
     data, parts = data._replace(mu=mu, weights=weights), []
-    penalty = linearised.of(data, change, X, data.weighting * W, witness)
+    active = linearised.active_rows(data, X, y)
+    penalty = linearised.of(data, change, X, data.weighting * W, active, witness)
     if isinstance(solution, LatentSolution):
         L, dy = jnp.where(solved, solution.low_rank, 0), jnp.zeros_like(y)
         dS, dX, dW, value = latent.tangents(data, change, X, L, penalty, limits, pure_xla)
         parts = [dS, dS - dX]
     else:
-        dX, dy, dW, value = _tangents(data, change, X, y, W, penalty, limits, pure_xla)
+        dX, dy, dW, value = _tangents(data, change, X, y, W, penalty, active, limits, pure_xla)
     return failures.zero_unless(solved, [dX, dy, dW, value + penalty.value, *parts])
 
 
@@ -124,6 +126,7 @@ def _tangents(
     y: Array,
     W: Array,
     penalty: Linearised,
+    active: Array,
     limits: system.Limits,
     pure_xla: bool,
 ) -> tuple[Array, Array, Array, Array]:
@@ -143,7 +146,7 @@ def _tangents(
     if data.constraints is None and (data.zeros is not None or data.lasso.varies):
         box = data.full_box()
         refit = jnp.all(box.absent | box.known_zero | jnp.eye(data.n, dtype=bool))
-    at = system.Optimum(data.C, W, X, data.mu, penalty.support, refit, limits)
+    at = system.Optimum(data.C, W, X, data.mu, penalty.support, active, refit, limits)
     # W is U over its group's weight, which may change too.
     known = dense.symmetrize(direct) - drift / data.weighting
     dX, dy, dU = _move(data, at, penalty, known, change.mu, push, pure_xla)
@@ -166,11 +169,20 @@ def _move(
     X, constraints, w, step = at.X, data.constraints, data.weighting, penalty.step
     slope, is_flat = dense.symmetrize(penalty.slope), penalty.support is not None
 
+    def on_active(y: Array) -> Array:
+        return y if at.active is None else jnp.where(at.active, y, 0)
+
     def adjoint(y: Array) -> Array:
-        return jnp.zeros_like(X) if constraints is None else algebra.adjoint(constraints, y, data.n)
+        if constraints is None:
+            return jnp.zeros_like(X)
+        return algebra.adjoint(constraints, on_active(y), data.n)
 
     def apply(M: Array) -> Array:
-        return jnp.zeros_like(push) if constraints is None else algebra.apply(constraints, M)
+        return (
+            jnp.zeros_like(push)
+            if constraints is None
+            else on_active(algebra.apply(constraints, M))
+        )
 
     def sandwich(M: Array) -> Array:
         return dense.symmetrize(matmul(X, matmul(M, X)))
@@ -200,7 +212,7 @@ def _move(
     base = dmu * X - sandwich(known)
     right = reduce(base, 0 if is_flat else data.mu * step * slope)
     # One flat vector, because JAX cannot transpose a solve in which part of the input is constant.
-    flat, unflatten = ravel_pytree((right[0] + data.mu * push, right[1]))
+    flat, unflatten = ravel_pytree((right[0] + data.mu * on_active(push), right[1]))
     frozen, rows, weights, blur = lax.stop_gradient((at, constraints, data.weights, penalty.blur))
 
     def invert(reports: bool, times: Callable[[Array], Array], r: Array) -> Array:
@@ -217,7 +229,7 @@ def _move(
         functools.partial(invert, True),
         symmetric=True,
     )
-    (dy, _), (V, image) = unflatten(solution), moves(unflatten(solution))
+    dy, (V, image) = on_active(unflatten(solution)[0]), moves(unflatten(solution))
     dX = (base - sandwich(image) / w) / data.mu
     if is_flat:
         return penalty.held(dX), dy, slope + penalty.free(V - direct)

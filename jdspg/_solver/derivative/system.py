@@ -13,7 +13,6 @@ from numpy.typing import DTypeLike
 
 from jdspg._machine.linalg import dense, krylov, make_layout
 from jdspg._machine.linalg.layout import Layout
-from jdspg._machine.linalg.plain import Plain
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import relay, xp
 from jdspg._machine.runtime.routes import Route, routed
@@ -23,6 +22,8 @@ from jdspg._problem.options import Derivative, DerivativeReport
 from jdspg._problem.point import Point
 from jdspg._problem.rows import Rows
 from jdspg._problem.settings import DEFAULT_AIM, Settings
+
+from . import linearised
 
 # X is accurate to about tol^(1/2); the linear solve aims a little further.
 TOL_EXPONENT = 5 / 8
@@ -92,6 +93,7 @@ class Optimum(NamedTuple):
     X: Array
     mu: Array
     support: Array
+    active: Array | None  # of the rows; None if they are all equalities
     refit: Array | None
     limits: Limits
 
@@ -188,10 +190,7 @@ def solve_by_products(
     d = jnp.sqrt(dense.diagonal(at.X))
     root = d[..., :, None] * d[..., None, :]
     Z, w = dense.inverse(at.X / root), 1 if weights is None else weights[:, None, None]
-    norms: Any = 1
-    if constraints is not None:
-        layout = Plain.whole(len(Z), Z.dtype)
-        norms = Rows.of(constraints, layout, layout.outer(d), 0).norms()
+    norms = 1 if constraints is None else linearised.rows_at(constraints, at.X).norms()
 
     def precondition(r: Array) -> Array:
         y, V = unflatten(r)
@@ -228,6 +227,7 @@ def _solve(
     if constraints is not None:
         rows = Rows.of(constraints, layout, jnp.where(hessian.free, 0, root), eps)
         rows = rows.with_terms().sharpened().normalized()
+        rows = rows if at.active is None else rows.only(at.active)
         # In float64, rows that were dependent before they were rounded would each be met alone.
         rows = rows._replace(truncated=at.limits.tol.dtype != at.X.dtype)
         hessian, scale = hessian._replace(rows=rows), rows.scale

@@ -142,6 +142,9 @@ def invert(hessian: Hessian, terms: Terms | None, budget: Array, strained: Array
         xp.concatenate([xp.where(is_primal, 0, -value), xp.ones_like(share)]),
     )
     added = xp.where(each < form.first, 0, xp.roll(share * form.added[places], form.first))
+    on_rows = 0 if rows is None or rows.added is None else rows.added
+    if np.ndim(on_rows):
+        added = xp.put_slice(added, 0, xp.where(is_primal, added[:m], on_rows))
     factor = restricted.factor(layout, form.M, entries, added, size, eps * form.ridge)
 
     def solve(y: Array, W: Array) -> tuple[Array, Array]:
@@ -173,7 +176,7 @@ def invert(hessian: Hessian, terms: Terms | None, budget: Array, strained: Array
             layout,
             factor,
             coupling,
-            xp.segment_sum(outside, terms.row, m),
+            xp.segment_sum(outside, terms.row, m) + on_rows,
             xp.where(is_primal & definite, np.int32(m), 0),
             ROW_RIDGE * eps,
         )

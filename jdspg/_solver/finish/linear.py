@@ -59,7 +59,7 @@ def no_effort() -> Effort:
 
 
 class Answer(NamedTuple):
-    """B'response + (0, damping * pull) is the right-hand side, however inexact the solve.
+    """B'response, damped with `pull`, is the right-hand side, however inexact the solve.
 
     So its error is charged to X Z = mu I and p s = barrier, which need hold only roughly, and not
     to the constraints.
@@ -67,7 +67,7 @@ class Answer(NamedTuple):
 
     move: Point
     response: Array  # about M (B move) M
-    pull: Array  # about move.W
+    pull: Point  # about the move
     energy: Array  # of the move, squared, in the norm of the Hessian
 
 
@@ -154,5 +154,5 @@ def solve(
     found = xp.choose(split | (second.steps < most), second, first)
     rest = model(found.residual, LAST_MODEL_ERROR)
     response = found.response + hessian.metric() * hessian.expand(rest)
-    answer = Answer(found.move, response, found.move.W + rest.W, found.energy)
+    answer = Answer(found.move, response, krylov.add(found.move, 1.0, rest), found.energy)
     return answer, _after(effort, factored, first.steps, second.steps, most)

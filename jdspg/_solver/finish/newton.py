@@ -11,7 +11,8 @@ dX + M dZ M = mu inv(Z) - X, where M Z M = X (Nesterov and Todd 1997). The last 
 
     X + dX = barrier (1 / s_upper - 1 / s_lower) + (p_upper / s_upper + p_lower / s_lower) dW,
 
-and eliminating dX and dZ leaves the system of `_problem/hessian.py`, with M in the place of X.
+and eliminating dX and dZ leaves the system of `_problem/hessian.py`, with M in the place of X. An
+inequality is a side too: its slack is the size of its y, and its part is the room in its row.
 """
 
 from typing import NamedTuple
@@ -44,6 +45,7 @@ class State(NamedTuple):
     point: Point
     parts: Array  # two packed matrices, for the upper and the lower side; 0 where there is none
     slacks: Array  # likewise; 1 where there is none. W alone would not resolve them
+    room: Array  # the part of each inequality; 0 for other rows, and None if there are none
     ray: Array  # the last change in X, made semidefinite: endless descent shows here first
     first_mu: Array
     length: Array  # of the last step
@@ -64,13 +66,19 @@ def _both(V: Array) -> Array:
     return xp.stack([V, -V])
 
 
-def _total(problem: Problem, pair: Array) -> Array:
-    return problem.layout.total(pair[0] + pair[1])
+def _products(problem: Problem, parts: Array, slacks: Array, room: Array, y: Array) -> Array:
+    """The sum of part * slack over all sides."""
+    total = problem.layout.total((parts * slacks).sum(0))
+    return total if room is None else total + xp.sum(room * abs(y))
 
 
-def _mean(problem: Problem, pair: Array) -> Array:
-    count = _total(problem, _sides(problem).astype(pair.dtype))
-    return _total(problem, pair) / xp.maximum(count, 1)
+def _count(problem: Problem) -> Array:
+    """Of the sides."""
+    ones = _sides(problem).astype(problem.C.dtype)
+    signs = problem.rows and problem.rows.signs
+    return xp.maximum(
+        _products(problem, ones, ones, None if signs is None else abs(signs), signs), 1
+    )
 
 
 def start(problem: Problem, diagonal: Array, mu: Array) -> State:
@@ -84,12 +92,14 @@ def start(problem: Problem, diagonal: Array, mu: Array) -> State:
     W = xp.where(_moves(problem), W, penalty.upper)
     slacks = xp.where(sides, xp.stack(penalty.costs) - _both(W), 1)
     X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(mu / diagonal)
-    parts, half = (
-        xp.where(sides, xp.maximum(mu / problem.n, 1) / slacks, 0),
-        xp.full_like(problem.mu, 0.5),
+    barrier, half = xp.maximum(mu / problem.n, 1), xp.full_like(problem.mu, 0.5)
+    parts, y, room = xp.where(sides, barrier / slacks, 0), xp.zeros_like(problem.b), None
+    if (rows := problem.rows) is not None and rows.signs is not None:
+        room = abs(rows.signs) * xp.maximum(abs(rows.apply(X) - problem.b), xp.mean(diagonal))
+        y = rows.signs * barrier / xp.where(room > 0, room, 1)
+    return State(
+        X, Z, Point(y, W), parts, slacks, room, X, mu, half, half * np.inf, linear.no_effort()
     )
-    point = Point(xp.zeros_like(problem.b), W)
-    return State(X, Z, point, parts, slacks, X, mu, half, half * np.inf, linear.no_effort())
 
 
 class Scaling(NamedTuple):
@@ -111,39 +121,54 @@ def _divergence(layout: Layout, e: Array) -> Array:
     return layout.sum(e - 1 - xp.log(e))
 
 
-def _length(lowest: Array, pair: Array, change: Array) -> Array:
-    """The longest safe step, up to 1, given the lowest relative eigenvalue of a matrix's change."""
-    to_box = xp.max(xp.where(change < 0, -change / pair, 0)) / TO_BOX
-    return 1 / xp.maximum(xp.maximum(to_box, -lowest / TO_CONE), 1)
+def _length(lowest: Array, *moves: tuple[Array, Array]) -> Array:
+    """The longest safe step, up to 1, given the lowest relative eigenvalue of a matrix's change.
+
+    Each of the `moves` is some positive values and their change.
+    """
+    rate = xp.maximum(-lowest / TO_CONE, 1)
+    for values, change in moves:
+        rate = xp.maximum(rate, xp.max(xp.where(change < 0, -change / values, 0)) / TO_BOX)
+    return 1 / rate
 
 
 def step(problem: Problem, terms: Terms | None, state: State) -> State:
     layout, sides = problem.layout, _sides(problem)
-    X, Z, point, parts, slacks = state[:5]
+    X, Z, point, parts, slacks, room = state[:6]
     M, inverse_M, inverse_Z, products = scaling(layout, X, Z)
     fall = xp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
-    barrier = fall * _mean(problem, parts * slacks)
+    barrier = fall * _products(problem, parts, slacks, room, point.y) / _count(problem)
     # The box has n times as many sides as the cone. In this ratio, neither runs ahead of the other.
     mu = xp.maximum(problem.n * barrier, fall * layout.sum(products) / problem.n)
     mu = xp.clip(mu, 1, state.first_mu)
     centred, stiffness = xp.where(sides, barrier / slacks, 0), parts / slacks
-    hessian = Hessian(layout, M, inverse_M, _moves(problem), stiffness.sum(0), problem.rows)
+    rows, b = problem.rows, problem.b
+    if rows is not None and room is not None:
+        size = xp.where(rows.signs == 0, np.inf, abs(point.y))
+        rows, b = rows._replace(added=room / size), b + rows.signs * barrier / size
+    hessian = Hessian(layout, M, inverse_M, _moves(problem), stiffness.sum(0), rows)
 
     mismatch = dual.slack_matrix(problem, point) - Z
     base = mu * inverse_Z - layout.congruence(M, mismatch)
-    right = krylov.add(hessian.reduce(base), 1.0, Point(problem.b, centred[1] - centred[0]))
+    right = krylov.add(hessian.reduce(base), 1.0, Point(b, centred[1] - centred[0]))
     (move, response, pull, energy), effort = linear.solve(
         problem, hessian, terms, right, mu, state.effort
     )
     dX = xp.where(problem.penalty.known_zero, 0, base - X - response)
     dZ = mismatch + hessian.expand(move)
-    d_parts = centred - parts + stiffness * _both(pull)
+    d_parts = centred - parts + stiffness * _both(pull.W)
     d_slacks = xp.where(sides, -_both(move.W), 0)
 
     lowest = layout.smallest_eigenvalue(dX, X)
-    primal = _length(lowest, parts, d_parts)
-    length = _length(layout.smallest_eigenvalue(dZ, Z), slacks, d_slacks)
+    primal_moves, dual_moves = [(parts, d_parts)], [(slacks, d_slacks)]
+    if rows is not None and room is not None:
+        primal_moves.append((room, barrier / size - room - rows.added * rows.signs * pull.y))
+        dual_moves.append((size, rows.signs * move.y))
+    primal = _length(lowest, *primal_moves)
+    length = _length(layout.smallest_eigenvalue(dZ, Z), *dual_moves)
     parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
+    room = None if room is None else room + primal * primal_moves[1][1]
+    point = dual.advance(problem, point, length, move)
     shorter = xp.minimum(primal, length)
     # Newton's method squares the divergence, as far as the step and its linear solve go.
     divergence = mu * _divergence(layout, products / mu) + energy
@@ -151,12 +176,13 @@ def step(problem: Problem, terms: Terms | None, state: State) -> State:
     return State(
         X=X + primal * dX,
         Z=Z + length * dZ,
-        point=dual.advance(problem, point, length, move),
+        point=point,
         parts=parts,
         slacks=slacks,
+        room=room,
         ray=dX + (RAY_MARGIN - xp.minimum(lowest, 0)) * X,
         first_mu=state.first_mu,
         length=shorter,
-        error=_total(problem, parts * slacks) + left + problem.n * (mu - 1),
+        error=_products(problem, parts, slacks, room, point.y) + left + problem.n * (mu - 1),
         effort=effort,
     )

@@ -63,7 +63,9 @@ def _stretch(hessian: Hessian, k: Array) -> Array:
     Neither need happen if the directions in which each part is below it add up to all of them.
     """
     layout, damping = hessian.layout, hessian.damping / hessian.metric()
-    m = 0 if hessian.rows is None else len(hessian.rows.scale)
+    m = 0 if (rows := hessian.rows) is None else len(rows.scale)
+    if rows is not None and rows.added is not None:
+        m = xp.sum(1 / (1 + rows.added))  # the active ones
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         logarithm, stride = bracket

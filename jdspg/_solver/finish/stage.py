@@ -1,13 +1,15 @@
 """The finish: Newton's method, for a problem on which the loop has proved slow.
 
-It is an interior-point method that starts afresh, and needs no feasible start. Its barrier copes
-with ties, under which W is not unique and an active set is ill-defined. Its X meets the constraints
-by construction, where a rounded inverse of an ill-conditioned Z does not. It takes steps until the
-gap looks small, and then a certificate after each. If it fails, the loop goes on where it left off.
+For a box it is an interior-point method, which starts afresh, and needs no feasible start. Its
+barrier copes with ties, under which W is not unique and an active set is ill-defined. Its X meets
+the constraints by construction, where a rounded inverse of an ill-conditioned Z does not. Any other
+penalty has the method of `lagrangian.py`. Either takes steps until the gap looks small, and then a
+certificate after each. If it fails, the loop goes on where it left off.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ import numpy as np
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.routes import Route
 from jdspg._machine.runtime.xp import Array
+from jdspg._problem import dual
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
 from jdspg._problem.point import Point
@@ -23,11 +26,11 @@ from jdspg._problem.settings import Settings
 from jdspg._problem.solution import RUNNING, Solution, Status, first_of
 from jdspg._problem.terms import Terms
 from jdspg._problem.widening import widened
-from jdspg._solver.certificate import gap, report
+from jdspg._solver.certificate import audit, gap, report
 from jdspg._solver.certificate.gap import Certificate
 
-from . import newton, steps
-from .steps import Run
+from . import lagrangian, newton, steps
+from .steps import Run, State
 
 # A solvable problem takes 5 to 50.
 MAX_STEPS = 100
@@ -49,7 +52,9 @@ def cover(data: Data, settings: Settings) -> bool:
     """Whether a solve has this stage. On a plain lasso the loop is faster, however ill-posed."""
     structured = data.zeros is not None or data.constraints is not None or not data.lasso.is_plain
     wanted = isinstance(settings.method, Tuned) and settings.method.finish
-    return wanted and structured and data.extra.is_box
+    if data.extra.is_box:
+        return wanted and structured
+    return wanted and data.n <= lagrangian.MAX_VARIABLES and data.weights is None
 
 
 class Best(NamedTuple):
@@ -59,7 +64,7 @@ class Best(NamedTuple):
     idle: Array  # certificates since the last progress
 
 
-def _certify(problem: Problem, state: newton.State, tol: Array) -> Certificate:
+def _certify(problem: Problem, state: State, tol: Array) -> Certificate:
     """With the sparsest X that costs little more than the barrier does.
 
     Under the barrier no entry is zero, and a tiny one may be needed by a chain of rows.
@@ -107,7 +112,12 @@ def _judged(problem: Problem, settings: Settings, run: Run, best: Best) -> tuple
 
 def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Best]:
     last_step = xp.minimum(settings.max_iter, first.iterations + MAX_STEPS)
-    step = functools.partial(steps.advance, problem, _terms_to_factor(problem), settings, last_step)
+    method: Callable
+    if problem.penalty.is_box:
+        method = functools.partial(newton.step, problem, _terms_to_factor(problem))
+    else:
+        method = functools.partial(lagrangian.step, problem)
+    step = functools.partial(steps.advance, problem, method, settings, last_step)
     near = problem.n * xp.maximum(LOOK_AHEAD * settings.aim, ALWAYS_LOOK)
 
     def to_next_certificate(pause: tuple[Run, Best]) -> tuple[Run, Best]:
@@ -125,7 +135,7 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
     )
 
 
-def _first_state(problem: Problem, before: Solution) -> newton.State:
+def _first_state(problem: Problem, before: Solution) -> State:
     """sqrt(X_ii / Z_ii) of the loop's X has the right units, if nothing else.
 
     Unless the constraints hold X so large that Tr(C X) dwarfs logdet X. The problem then nears a
@@ -135,6 +145,8 @@ def _first_state(problem: Problem, before: Solution) -> newton.State:
     X = from_user_precision(problem, before.precision)
     diagonal = xp.sqrt(layout.diag(X) / layout.diag(layout.invert(X)[1]))
     diagonal = xp.where(xp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
+    if not problem.penalty.is_box:
+        return lagrangian.start(problem, xp.ones_like(diagonal))
     usual = diagonal, diagonal.dtype.type(1)
     held_large = xp.full_like(diagonal, problem.size), problem.weight
     return newton.start(problem, *xp.choose(held_large[1] > 1, held_large, usual))
@@ -143,7 +155,7 @@ def _first_state(problem: Problem, before: Solution) -> newton.State:
 @widened
 def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solution:
     """The answer; or else `before`, with these steps counted, for the loop to go on with."""
-    problem = equilibrated(data, data.layout(route))
+    problem = equilibrated(data, data.layout(route), may_split=data.extra.is_box)
     problem = problem._replace(interrupt=settings.interrupt)
     if problem.rows is not None:
         problem = problem._replace(rows=problem.rows.with_terms().sharpened())
@@ -161,6 +173,11 @@ def run(route: Route, data: Data, settings: Settings, before: Solution) -> Solut
         (is_answer | ~(problem.weight < HOPELESS_WEIGHT), Status.STALLED),
     )
     status = xp.where(stalled, after_stall, last.status)
+    if not data.extra.trusted:
+        sound = audit.passes(problem, point, dual.evaluate(problem, point))
+        status = xp.where(
+            sound | (status != Status.CONVERGED.value), status, Status.INVALID_INPUT.value
+        )
     answer = report.solution(problem, data, point, proof, last.iterations, status, settings.tol)
     before = dataclasses.replace(before, iterations=last.iterations, status=status)
     return xp.choose(is_answer, answer, before)

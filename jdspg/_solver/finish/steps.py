@@ -1,5 +1,6 @@
-"""Newton steps, and what each shows of a problem that has no solution."""
+"""The steps of the finish, and what each shows of a problem that has no solution."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from jdspg._problem.dual import Iterate
 from jdspg._problem.scaled import Problem
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import RUNNING, Status, first_of
-from jdspg._problem.terms import Terms
 from jdspg._solver.certificate import evidence, gap, report
 from jdspg._solver.loop import shifts
 
-from . import linear, newton
+from . import lagrangian, linear, newton
+
+State = newton.State | lagrangian.State
 
 # The most products with the Hessian, over all steps.
 MAX_PRODUCTS = 30_000
@@ -29,7 +31,7 @@ SUSPICIOUS_Y = 10.0
 
 
 class Run(NamedTuple):
-    state: newton.State
+    state: State
     iterations: Array
     short_steps: Array  # in a row
     was_feasible: Array  # whether any dual point has had a definite Z
@@ -38,21 +40,21 @@ class Run(NamedTuple):
     status: Array  # STALLED if no more steps are worth taking
 
     @classmethod
-    def starting(cls, state: newton.State, iterations: Array, was_feasible: Array) -> "Run":
+    def starting(cls, state: State, iterations: Array, was_feasible: Array) -> "Run":
         unknown, none = state.error, xp.zeros_like(state.error)
         return cls(state, iterations, np.int32(0), was_feasible, unknown, none, np.int32(RUNNING))
 
 
-def as_iterate(problem: Problem, state: newton.State) -> Iterate:
+def as_iterate(problem: Problem, state: State) -> Iterate:
     """The dual point, with the method's X: unlike a rounded inv(Z), it meets the constraints."""
     return dual.evaluate(problem, state.point)._replace(gradient=dual.gradient(problem, state.X))
 
 
 def advance(
-    problem: Problem, terms: Terms | None, settings: Settings, last_step: Array, run: Run
+    problem: Problem, step: Callable[[State], State], settings: Settings, last_step: Array, run: Run
 ) -> Run:
     """One step. If it breaks down, the state stays as it was."""
-    state, iterations = newton.step(problem, terms, run.state), run.iterations + 1
+    state, iterations = step(run.state), run.iterations + 1
     broke_down = ~xp.isfinite(state.error)
     state = xp.choose(broke_down, run.state, state)
     short_steps = xp.where(state.length < SHORT_STEP, run.short_steps + 1, 0)
@@ -87,10 +89,12 @@ def advance(
     return Run(state, iterations, short_steps, was_feasible, margin, singularity, status)
 
 
-def _singularity(problem: Problem, run: Run, new: newton.State) -> Array:
-    if problem.rows is None:
+def _singularity(problem: Problem, run: Run, new: State) -> Array:
+    if not problem.may_be_infeasible:
         return run.singularity
     move = dual.difference(new.point, run.state.point)
-    suspect = xp.sum(abs(new.point.y)) > SUSPICIOUS_Y * problem.n
+    size = xp.sum(abs(new.point.y))
+    size += 0 if problem.penalty.is_box else problem.layout.total(abs(new.point.W))
+    suspect = size > SUSPICIOUS_Y * problem.n
     found = xp.cond(suspect, lambda: evidence.singularity(problem, move), lambda: run.singularity)
     return xp.fmax(run.singularity, found)

@@ -200,7 +200,7 @@ def run(
             )
             state, proved = state._replace(iterate=iterate), proved | lost
         status = xp.where(proved, Status.CONVERGED.value, status)
-        if problem.rows is not None:
+        if problem.may_be_infeasible:
             due = ~proved & ((state.iterations == inquiry) | state.stalled)
             steps = xp.where(due, 2 * xp.maximum(state.iterations, FIRST_INQUIRY), 0)
             refuted = evidence.look_for_infeasibility(problem, state.iterate, steps)
@@ -214,7 +214,7 @@ def run(
         return Pause(state, threshold, inquiry, gauge, proof, status)
 
     state = init(method, problem, start, iterations)
-    inquiry = np.int32(ENDLESS) if problem.rows is None else iterations + FIRST_INQUIRY
+    inquiry = iterations + FIRST_INQUIRY if problem.may_be_infeasible else np.int32(ENDLESS)
     first = Pause(
         state, target, inquiry, target.dtype.type(1), gap.blank(problem), np.int32(RUNNING)
     )

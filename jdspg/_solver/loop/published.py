@@ -75,9 +75,8 @@ def search_direction(problem: Problem, iterate: Iterate, alpha: Array) -> Point:
         target = dual.advance(problem, iterate.point, length, iterate.gradient)
     else:
         target = problem.penalty.with_stride(length).point(problem.b, iterate.point.W, iterate.X)
-    return jax.tree.map(lambda a, b: a - b, target, iterate.point)._replace(
-        y=length * iterate.gradient.y
-    )
+    y = dual.y_step(problem, iterate.point.y, length * iterate.gradient.y)
+    return jax.tree.map(lambda a, b: a - b, target, iterate.point)._replace(y=y)
 
 
 def stepped(problem: Problem, point: Point, length: Array, direction: Point) -> Point:

@@ -125,7 +125,7 @@ def _judge(
 ) -> tuple[Array, Array, Array]:
     """The status after a shifted stage, the new bound on the margin, and the norm of X."""
     strict, cost, drift = evidence.descent(problem, outcome.certificate.X)
-    if problem.rows is not None:
+    if problem.may_be_infeasible:
         strict |= xp.cond(
             cost < 0,
             lambda: evidence.look_for_descent(problem, outcome.iterate.point, outcome.iterations),

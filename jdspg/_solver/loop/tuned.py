@@ -17,7 +17,9 @@ from jdspg._problem.data import Data
 from jdspg._problem.dual import Iterate
 from jdspg._problem.gram import InverseGram
 from jdspg._problem.options import Tuned
+from jdspg._problem.penalties.extra import Linear
 from jdspg._problem.point import Point
+from jdspg._problem.rows import Rows
 from jdspg._problem.scaled import Problem, equilibrated
 from jdspg._problem.twins import twin
 
@@ -30,6 +32,8 @@ MAX_TRIALS = 40
 MAX_LENGTH_RATIO = 4.0
 # The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
 EARLY_REFRESH, REFRESH_PERIOD = 5, 16
+# More inequalities may be active than can all hold. This ridge keeps their step finite.
+ROW_RIDGE = 0.01
 # A float32 inverse leaves a gradient error worth about noise^2 of stationarity. It serves while
 # stationarity is this many times larger, and the noise itself is small.
 COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
@@ -38,6 +42,9 @@ COARSE_MARGIN, MAX_COARSE_NOISE = 30.0, 0.02
 class Preconditioner(NamedTuple):
     space: Array
     gram: InverseGram | None
+    # With inequalities: the rows that `gram` is for, and the norms of all.
+    active: Array = None
+    norms: Array = None
 
 
 class Memory(NamedTuple):
@@ -64,12 +71,13 @@ class Parts(NamedTuple):
         return None
 
     def init(self, problem: Problem, iterate: Iterate) -> Memory:
-        empty = None if problem.rows is None else gram.empty(problem.rows)
+        empty = None if problem.rows is None else _no_gram(problem.rows)
+        more = (problem.b > 0, problem.b) if _has_inequalities(problem) else ()
         return Memory(
             steps=np.int32(0),
             alpha=xp.ones_like(problem.mu),
             history=lbfgs.empty(problem),
-            preconditioner=Preconditioner(problem.layout.empty_space(), empty),
+            preconditioner=Preconditioner(problem.layout.empty_space(), empty, *more),
             failed=np.False_,
         )
 
@@ -100,16 +108,31 @@ class Parts(NamedTuple):
         return found.iterate, memory, failed & ~found.accepted
 
 
+def _has_inequalities(problem: Problem) -> bool:
+    return problem.rows is not None and problem.rows.signs is not None
+
+
+def _no_gram(rows: Rows) -> InverseGram | None:
+    """A placeholder. The active rows change too often to pay for a dear one."""
+    return None if rows.signs is not None and not gram.is_cheap(rows) else gram.empty(rows)
+
+
 def build_preconditioner(
     problem: Problem, iterate: Iterate, old: Preconditioner, steps: Array
 ) -> Preconditioner:
-    Z = dual.slack_matrix(problem, iterate.point)
-    root, rows, inverse = dual.root(problem, iterate.X), problem.rows, None
-    if rows is not None:
+    Z, root = dual.slack_matrix(problem, iterate.point), dual.root(problem, iterate.X)
+    new = Preconditioner(problem.layout.leading_space(Z * root), None)
+    if problem.rows is None:
+        return new
+    rows = problem.rows.weighted(root)
+    if rows.signs is None:
         # A Gram matrix that costs hundreds of steps is rebuilt only as their count doubles.
         due = not gram.is_dear(rows) or (steps & (steps - 1)) == 0
-        inverse = xp.cond(due, lambda: gram.preconditioner(rows.weighted(root)), lambda: old.gram)
-    return Preconditioner(problem.layout.leading_space(Z * root), inverse)
+        return new._replace(gram=xp.cond(due, lambda: gram.preconditioner(rows), lambda: old.gram))
+    norms = rows.norms()
+    active = rows.active(iterate.point.y, iterate.gradient.y / norms / norms)
+    rows = rows.only(active)._replace(added=ROW_RIDGE * abs(rows.signs) * norms**2)
+    return new._replace(gram=old.gram and gram.preconditioner(rows), active=active, norms=norms)
 
 
 def search_direction(
@@ -119,8 +142,39 @@ def search_direction(
     history: lbfgs.History,
     preconditioner: Preconditioner,
 ) -> Point:
-    layout, (space, inverse) = problem.layout, preconditioner
-    W, X = iterate.point.W, iterate.X
+    """As in W, a y that its step would carry to zero takes just that step."""
+    _, inverse, known, norms = preconditioner
+    if problem.rows is None or norms is None:
+        return quasi_newton(problem, iterate, alpha, history, preconditioner.space, inverse)
+    spectral = alpha * iterate.gradient.y / norms / norms
+    free = problem.rows.active(iterate.point.y, spectral)
+
+    def on_free(y: Array) -> Array:
+        return xp.where(free if y.ndim == 1 else free[None], y, 0)
+
+    def precondition(y: Array) -> Array:
+        plain = y / norms / norms
+        return on_free(
+            plain if inverse is None else xp.where(known, inverse(xp.where(known, y, 0)), plain)
+        )
+
+    pairs = lbfgs.Pair(*(part._replace(y=on_free(part.y)) for part in history.pairs))
+    iterate = iterate._replace(gradient=Point(on_free(iterate.gradient.y), iterate.X))
+    y, W, *_ = quasi_newton(
+        problem, iterate, alpha, history._replace(pairs=pairs), preconditioner.space, precondition
+    )
+    return Point(xp.where(free, y, spectral), W)
+
+
+def quasi_newton(
+    problem: Problem,
+    iterate: Iterate,
+    alpha: Array,
+    history: lbfgs.History,
+    space: Array,
+    inverse: InverseGram | Linear | None,
+) -> Point:
+    layout, W, X = problem.layout, iterate.point.W, iterate.X
     if problem.penalty.is_box:
         free, mixed_W = divide(problem, W, X, alpha, lbfgs.dtype(problem))
     else:

@@ -8,7 +8,7 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
 from jdspg._problem.point import Point
-from jdspg._problem.scaled import Problem
+from jdspg._problem.scaled import Problem, spread
 
 # The bold guess's share, tried in turn until g, which is concave, begins to fall.
 COLD_SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)
@@ -84,4 +84,14 @@ def choose(problem: Problem, warm: Point | None = None, usable: Array = np.False
 
     first = _Search(np.int32(-1), xp.full_like(problem.mu, -np.inf), np.True_)
     found = xp.while_loop(lambda s: s.rising & (s.best < len(shares) - 1), try_next, first)
-    return blend(found.best)
+    point = blend(found.best)
+    if problem.rows is None or problem.rows.signs is None:
+        return point
+    # Where C is singular or zero, it may be the inequalities that make Z definite.
+    other = point._replace(y=spread(problem.b, problem.rows.signs, problem.n))
+    helps = xp.cond(
+        found.value == -np.inf,
+        lambda: layout.logdet(dual.slack_matrix(problem, other)) > -np.inf,
+        lambda: np.False_,
+    )
+    return point._replace(y=xp.where(helps, other.y, point.y))

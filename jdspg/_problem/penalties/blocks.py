@@ -1,0 +1,117 @@
+"""The lasso, with a norm for all the entries between two groups of variables."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jdspg._machine.arrays import is_traced
+from jdspg._machine.kinds import Rho
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem.display import brief
+
+from .extra import Extra, Linear
+from .lasso import Box
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks(Extra):
+    """The lasso, plus `strength` times the sum over groups a != b of the norm of X[a, b].
+
+    The norm is Frobenius's. Two groups then have many edges between them, or none at all.
+
+    Attributes:
+        rho: As in `solve`. It and the strength may be traced, batched and differentiated.
+        strength: A scalar, >= 0.
+        groups: The group of each variable, by any name. A list is in the order of C. A dict or a
+            pandas Series is matched with the labels of C. Other groups compile anew.
+        labels: The variables that `groups` lists, which a dict or a Series sets.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.1], [0.6, 1.0, 0.2], [0.1, 0.2, 1.0]])
+        >>> print(jdspg.solve(C, jdspg.Blocks(0, 0.3, ["a", "a", "b"])).precision[0].round(2))
+        [ 1.56 -0.94  0.  ]
+    """
+
+    rho: Rho
+    strength: Array
+    groups: Any = dataclasses.field(metadata={"static": True})
+    labels: tuple | None = dataclasses.field(default=None, metadata={"static": True})
+
+    spares_diagonal = True
+
+    __repr__ = brief
+
+    def __post_init__(self) -> None:
+        groups, labels = self.groups, self.labels
+        if is_traced(groups):
+            raise ValueError("groups cannot be traced; pass the Blocks itself to the function")
+        if hasattr(groups, "items"):
+            labels, groups = tuple(groups.keys()), [name for _, name in groups.items()]
+        if np.ndim(groups := np.asarray(groups, object)) != 1:
+            raise ValueError(f"groups must name one group for each variable, not {self.groups!r}")
+        names = tuple(name.item() if isinstance(name, np.generic) else name for name in groups)
+        if any(name is None or (name == name) is not True for name in names):
+            raise ValueError("groups has a missing value; give that variable a group of its own")
+        object.__setattr__(self, "groups", names)
+        object.__setattr__(self, "labels", None if labels is None else tuple(labels))
+
+    def arranged(self, n: int, order_of: Callable[[tuple | None], list[int] | None]) -> Self:
+        if len(self.groups) != n:
+            raise ValueError(f"groups has {len(self.groups)} items, but C has {n} variables")
+        places = order_of(self.labels) or range(n)
+        return self.replace(groups=[self.groups[k] for k in places], labels=None)
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
+        """Of each variable's group."""
+        known: dict = {}
+        return np.array([known.setdefault(name, len(known)) for name in self.groups], np.int32)
+
+    def _sums(self, M: Array) -> Array:
+        """Over each block of a symmetric matrix."""
+        numbers, count = self._numbers, self._numbers.max() + 1
+        return xp.segment_sum(xp.segment_sum(M, numbers, count).T, numbers, count)
+
+    def _spread(self, M: Array) -> Array:
+        """Each block's value, at all its entries."""
+        return M.take(self._numbers, 1).take(self._numbers, 0)
+
+    def _norms(self, X: Array) -> tuple[Array, Array]:
+        """Of the blocks, with 1 in place of 0; and which are not zero."""
+        squares = self._sums(X * X)
+        return xp.sqrt(xp.where(squares > 0, squares, 1)), squares > 0
+
+    def _limits(self, step: Array) -> Array:
+        """For each block, the norm that the prox takes off."""
+        firsts = np.unique(self._numbers, return_index=True)[1]
+        step = step[firsts][:, firsts] if np.ndim(step) else step
+        return xp.where(xp.of(self, step).eye(len(firsts), dtype=bool), 0, step * self.strength)
+
+    def even(self, lengths: Array) -> Array:
+        numbers, sizes = self._numbers, np.bincount(self._numbers).astype(lengths.dtype)
+        return xp.exp(xp.segment_sum(xp.log(lengths), numbers, len(sizes)) / sizes)[numbers]
+
+    def charges(self, X: Array) -> Array:
+        norms, used = self._norms(X)
+        return xp.where(used, self._limits(1) * norms, 0)
+
+    def shrink(self, box: Box, V: Array, step: Array) -> Array:
+        (norms, used), limits = self._norms(U := box.threshold(V, step)), self._limits(step)
+        kept = xp.where((used & (norms > limits)) | (limits == 0), 1 - limits / norms, 0)
+        return U * self._spread(kept) + 0.0
+
+    def face(self, box: Box, X: Array, step: Array) -> Linear:
+        """A block can grow freely. Any other move is shrunk as the block was."""
+        (norms, used), limits = self._norms(X), self._limits(step)
+        share = xp.where(used | (limits == 0), norms / (norms + limits), 0)
+        kept, back = (
+            self._spread(share) * ((X != 0) | box.absent).astype(X.dtype),
+            (1 - share) / norms**2,
+        )
+        return lambda E: kept * E + X * self._spread(back * self._sums(X * E))

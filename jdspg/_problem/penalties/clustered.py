@@ -1,0 +1,147 @@
+"""The lasso, with a pull between every two edges that makes them share values."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from jdspg._machine.kinds import Rho
+from jdspg._machine.linalg.dense import diagonal
+from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.xp import Array
+from jdspg._problem.display import brief
+
+from .extra import Extra, Faults, Linear
+from .lasso import Box
+from .stacks import tied_sums
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Clustered(Extra):
+    """The lasso, plus 2 strength times the sum of |x_p - x_q| over all pairs p < q.
+
+    The x are the entries above the diagonal, and they fall into clusters of exactly equal values.
+    There are about n^4 / 8 pairs, so a useful strength is near rho / n^2. Both fields may be
+    traced, batched and differentiated.
+
+    Attributes:
+        rho: As in `solve`, but the same for all entries off the diagonal that are no known zeros.
+        strength: A scalar, >= 0.
+
+    Example:
+        >>> C = np.array([[1.0, 0.6, 0.3], [0.6, 1.0, 0.55], [0.3, 0.55, 1.0]])
+        >>> X = jdspg.solve(C, jdspg.Clustered(0.05, 0.03)).precision
+        >>> print(X[0, 1] == X[1, 2], X[0, 1] == X[0, 2])
+        True False
+    """
+
+    rho: Rho
+    strength: Array
+
+    spares_diagonal = is_flat = True
+
+    __repr__ = brief
+
+    def conflicts(self, box: Box) -> Faults:
+        free = ~_above(box.known_zero)
+        for cost in map(_above, box.costs):
+            differs = free & (cost != xp.max(xp.where(free, cost, 0), initial=0))
+            yield differs.any(), "the rho of a Clustered must be the same for all edges"
+
+    def charges(self, X: Array) -> Array:
+        x = xp.sort(_above(X))
+        return 2 * self.strength * (_ranks(x, len(x)) * x)
+
+    def shrink(self, box: Box, V: Array, step: Array) -> Array:
+        """The prox keeps the entries in order, and given that order the penalty is linear.
+
+        A known zero pulls each other entry as the lasso does.
+        """
+        if len(V) < 2:
+            return box.threshold(V, step)
+        v, free, pull = _above(V), ~_above(box.known_zero), step * self.strength
+        order, count = xp.argsort(xp.where(free, v, np.inf)), xp.sum(free, dtype=V.dtype)
+        levels = v[order] - pull * _ranks(v, count)
+        # The known zeros come last, and out of the others' reach.
+        beyond = xp.stop_gradient(2 * xp.max(abs(levels))) + np.finfo(V.dtype).tiny
+        x = xp.put(xp.zeros_like(v), order, _isotonic(xp.where(free[order], levels, beyond)))
+        off = 1 - xp.of(V).eye(len(V), dtype=V.dtype)
+        raised = box.map(lambda cost: cost + self.strength * (len(v) - count) * off)
+        return raised.threshold(_matrix(x, diagonal(V)), step)
+
+    def face(self, box: Box, X: Array, step: Array) -> Linear:
+        """Each cluster of edges moves by its mean."""
+        numbers = _clusters(x := _above(X))
+        shares = (x != 0).astype(x.dtype) / tied_sums(numbers, xp.ones_like(x))
+        return lambda E: _matrix(tied_sums(numbers, shares * _above(E)), diagonal(E))
+
+    def parameters(self, X: Array) -> Array:
+        sizes = tied_sums(_clusters(x := _above(X)), np.ones(x.shape))
+        return _matrix((x != 0) / sizes, np.ones(len(X)))
+
+    def refitted(self, X: Array) -> "Tied":
+        return Tied(None, _matrix(_clusters(_above(X)).astype(X.dtype), 0 * diagonal(X)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tied(Extra):
+    """The refit of a `Clustered`: the edges that share a number are equal, at no other cost."""
+
+    rho: Rho
+    clusters: Array
+
+    spares_diagonal, matrices = True, ("clusters",)
+
+    def charges(self, X: Array) -> Array:
+        """`shrink` gives no other X."""
+        return xp.zeros_like(X[0, 0])
+
+    def shrink(self, box: Box, V: Array, step: Array) -> Array:
+        numbers, v = _above(self.clusters).astype(np.int32), _above(V)
+        means = tied_sums(numbers, v) / tied_sums(numbers, xp.ones_like(v))
+        return box.threshold(_matrix(means, diagonal(V)), step)
+
+
+def _is_above(n: int, like: Array) -> Array:
+    """An index for the entries above the diagonal."""
+    return jax.numpy.triu_indices(n, 1) if xp.is_jax(like) else ~np.tri(n, dtype=bool)
+
+
+def _above(M: Array) -> Array:
+    return M[_is_above(len(M), M)]
+
+
+def _matrix(above: Array, diagonal: Array) -> Array:
+    half = xp.put(xp.diag(diagonal / 2), _is_above(len(diagonal), (above, diagonal)), above)
+    return half + half.T
+
+
+def _ranks(x: Array, count: Array) -> Array:
+    """For each of `count` sorted values, the number below it less the number above."""
+    return 2 * xp.of(x).arange(len(x), dtype=x.dtype) + 1 - count
+
+
+def _clusters(x: Array) -> Array:
+    """A number below len(x) for each distinct value."""
+    return xp.searchsorted(xp.sort(x), x).astype(np.int32)
+
+
+def _isotonic(levels: Array) -> Array:
+    """The nearest sequence that never falls. In traced code, all falling runs pool at once."""
+    if not xp.is_jax(levels):
+        return optimize.isotonic_regression(levels).x.astype(levels.dtype)
+
+    def means(starts: Array, values: Array) -> Array:
+        numbers = xp.cumsum(starts, dtype=np.int32) - 1
+        return tied_sums(numbers, values) / tied_sums(numbers, xp.ones_like(values))
+
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        now = means(state[0], xp.stop_gradient(levels))
+        falls = state[0] & (xp.diff(now, prepend=now[:1]) < 0)
+        return state[0] & ~falls, falls.any()
+
+    first = xp.ones_like(levels, bool), np.True_
+    return means(xp.while_loop(lambda state: state[1], pool, first)[0], levels)
