@@ -14,14 +14,26 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 
 
-def run(function: Callable, *args: Any, checkout: Path | None = None) -> Any:
-    """`function(*args)`, for a function of a module of this package. JAX is in float64."""
+def run(
+    function: Callable, *args: Any, checkout: Path | None = None, cap: float | None = None
+) -> Any:
+    """`function(*args)`, for a function of a module of this package. JAX is in float64.
+
+    With a `cap` in seconds, a run that is stopped or fails gives a few words instead.
+    """
     module = sys.modules[function.__module__].__spec__.name
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "call"
         file.write_bytes(pickle.dumps((checkout, module, function.__name__, args)))
         command = [sys.executable, "-m", __spec__.name, file]
-        subprocess.run(command, cwd=ROOT, env={**os.environ, "JAX_ENABLE_X64": "1"}, check=True)
+        environment = {**os.environ, "JAX_ENABLE_X64": "1"}
+        try:
+            if subprocess.run(
+                command, cwd=ROOT, env=environment, check=not cap, timeout=cap
+            ).returncode:
+                return "fails"
+        except subprocess.TimeoutExpired:
+            return f"over {cap:g}"
         return pickle.loads(file.read_bytes())
 
 

@@ -8,6 +8,9 @@ By default the penalties are in standard units, so the graph does not depend on 
 columns; the solution is in the columns' own. With `standardize=True` it is in standard units too,
 and with `standardize=False` both are in the columns' own, as in `solve`.
 
+For `ElasticNet`, `Blocks`, `Clustered` and `Bounded`, pass the penalty with the list as its rho, or
+with None for the default grid. Its bounds and its target are in the units of the solution.
+
 Given a `coupling`, EBIC and cross-validation choose for `solve_joint`. Its strength may be a list:
 every rho is then tried with each. Likewise, cross-validation takes a `trace_penalty` or a list of
 them, and chooses for `solve_latent`.

@@ -107,7 +107,7 @@ def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Itera
     else:
         gain = layout.dot(rest := X - point.S, stride(problem, X) * rest)
         # The prox has rounded S + W / t, and the conjugate is a difference.
-        more = layout.dot(abs(point.S), abs(point.W) + problem.penalty.stride * abs(point.S))
+        more = sum(map(abs, layout.dots(point.S, point.W, problem.penalty.stride * point.S)))
         more += abs(point.conjugate)
         sensitivity, noise = sensitivity + more, noise + problem.eps * more
     gain += xp.sum(slopes.y * y_step(problem, point.y, slopes.y / xp.mean(d) / xp.mean(d)))

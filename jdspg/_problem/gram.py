@@ -15,7 +15,7 @@ from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
-from .constraints.forms import Dense, Triplets
+from .constraints.forms import Dense, Some, Triplets
 from .rows import FEW_ROWS, Rows
 from .terms import Terms
 
@@ -67,7 +67,7 @@ def kind(rows: Rows) -> type[InverseGram]:
     form, m = rows.constraints._form, len(rows.scale)
     if isinstance(form, Triplets) and form.fixes_entries and rows.signs is None:
         return Diagonal  # distinct entries are orthogonal already
-    affordable = isinstance(form, Dense) or m * rows.layout.n**2 <= MAX_ENTRIES_READ
+    affordable = isinstance(form, Dense | Some) or m * rows.layout.n**2 <= MAX_ENTRIES_READ
     needs_eigenvalues = rows.truncated and affordable and m <= FEW_ROWS
     if rows.terms is not None and rows.layout.native and not needs_eigenvalues:
         return Sparse

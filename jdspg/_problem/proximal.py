@@ -12,7 +12,6 @@ X - S'. Every dual point is made in this way, and keeps its S', which has exact 
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jdspg._machine.linalg.layout import Layout
@@ -41,9 +40,10 @@ class Face(NamedTuple):
 class Proximal:
     layout: Layout
     lasso: Box  # scaled, as a box is that stands alone
-    box: Box  # and in the user's units, as is `extra`; both are packed if that is entrywise
+    box: Box  # and in the user's units, as is `extra`; both are packed if that `packs`
     extra: Extra
     units: Array  # powers of two: the user's X_ij is ours times units_i units_j
+    factors: Array  # those products
     mu: Array
     stride: Array = None
     step: Array = None  # of the prox, in the user's units
@@ -54,16 +54,17 @@ class Proximal:
     def of(cls, layout: Layout, box: Box, extra: Extra, units: Array, mu: Array) -> Self:
         """From expanded penalties."""
         lasso = box.map(lambda cost: layout.pack(cost, units) / (mu * layout.weighting))
-        if extra.entrywise:
-            box, extra = jax.tree.map(lambda M: layout.pack(M) if M.ndim else M, (box, extra))
-        return cls(layout, lasso, box, extra, units, mu).in_metric(xp.ones_like(units))
+        if extra.packs:
+            box, extra = box.map(layout.pack), extra.packed(layout)
+        unmeasured = cls(layout, lasso, box, extra, units, layout.outer(units), mu)
+        return unmeasured.in_metric(xp.ones_like(units))
 
     def in_metric(self, diagonal: Array) -> Self:
         """With a stride as near to 1 / (X_ii X_jj) as the prox allows, given that diagonal."""
         layout, squares = self.layout, self.units**2
         u = self.extra.even(squares * diagonal)
-        step = layout.outer(u) if self.extra.entrywise else xp.outer(u, u) if u.ndim else u * u
-        step = step / (self.mu * layout.weighting)
+        root = u / xp.sqrt(self.mu * layout.weighting)
+        step = layout.outer(root) if self.extra.packs else root * root
         return dataclasses.replace(self, stride=layout.outer(squares / u), step=step)
 
     def with_stride(self, stride: Array) -> Self:
@@ -71,14 +72,14 @@ class Proximal:
         return dataclasses.replace(self, stride=stride, step=1 / (self.mu * stride))
 
     def _given(self, X: Array) -> Array:
-        if self.extra.entrywise:
-            return X * self.layout.outer(self.units)
-        return self.layout.unpack(X, self.units)
+        if self.extra.packs:
+            return X * xp.asarray(self.factors, X.dtype)
+        return self.layout.unpack(X, self.units.astype(X.dtype))
 
     def _taken(self, X: Array) -> Array:
-        if self.extra.entrywise:
-            return X * self.layout.outer(1 / self.units)
-        return self.layout.pack(X, 1 / self.units)
+        if self.extra.packs:
+            return X / xp.asarray(self.factors, X.dtype)
+        return self.layout.pack(X, 1 / self.units.astype(X.dtype))
 
     def shrink(self, V: Array) -> Array:
         return self._taken(self.extra.shrink(self.box, self._given(V), self.step))
@@ -88,9 +89,7 @@ class Proximal:
 
     def beyond_lasso(self, X: Array) -> Array:
         layout, charges = self.layout, self.extra.charges(self._given(X))
-        total = (
-            layout.total(charges / layout.weighting) if self.extra.entrywise else xp.sum(charges)
-        )
+        total = layout.total(charges / layout.weighting) if self.extra.packs else xp.sum(charges)
         return total / self.mu
 
     def point(self, y: Array, W: Array, S: Array) -> Point:
@@ -98,27 +97,33 @@ class Proximal:
         V = S + W / self.stride
         S = self.shrink(V)
         W = self.stride * (V - S)
+        if self.extra.is_norm:
+            return Point(y, W, S, xp.zeros_like(self.mu))
         return Point(y, W, S, self.layout.dot(W, S) - self.value(S))
 
-    def face(self, W: Array, S: Array) -> Face:
-        """Where W is a subgradient at S."""
-        known = self.extra.face(self.box, self._given(S), self.step)
+    def face(self, W: Array, S: Array, dtype: np.dtype) -> Face:
+        """Where W is a subgradient at S. It is for moves of this dtype."""
+        known, stride = (
+            self.extra.face(self.box, self._given(S), self.step, dtype),
+            xp.asarray(self.stride, dtype),
+        )
         if known is not None and self.extra.entrywise:
-            # The entries that it mixes share their units.
-            return Face(known, self.stride)
+            return Face(known, stride)
         if known is not None:
-            return Face(lambda E: self._taken(known(self._given(E))), self.stride)
+            units = dataclasses.replace(self, factors=self.factors.astype(dtype))
+            return Face(lambda E: units._taken(known(units._given(E))), stride)
         V, root = S + W / self.stride, xp.sqrt(self.stride)
         # Between the rounding of V and the distance to a kink, which is about that from V to S.
         size, distance = (self.layout.largest(abs(M) * root) for M in (V, V - S))
         length = xp.sqrt(np.finfo(S.dtype).eps * size * xp.where(distance > 0, distance, size))
 
         def difference(E: Array) -> Array:
+            E = E.astype(S.dtype)
             h = length / self.layout.largest(abs(E) * root)
             h = xp.where(xp.isfinite(h) & (h > 0), h, 1)
-            return (self.shrink(V + h * E) - S) / h
+            return ((self.shrink(V + h * E) - S) / h).astype(dtype)
 
-        return Face(difference, self.stride)
+        return Face(difference, stride)
 
     def reach(self, V: Array) -> Array:
         """For each entry, about the largest share of V, up to all, that W can hold."""

@@ -1,5 +1,6 @@
 """The constraints as the stages see them: on packed, rescaled matrices, with rows of unit size."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
 from .constraints import algebra
-from .constraints.forms import Dense, Triplets
+from .constraints.forms import Dense, Some, Triplets
 from .constraints.public import Constraints
 from .terms import Terms, extract, of_triplets
 
@@ -78,7 +79,11 @@ class Rows(NamedTuple):
 
     def only(self, active: Array) -> "Rows":
         """With the others empty."""
-        return self._replace(scale=xp.where(active, self.scale, 0))
+        rows, form = self._replace(scale=xp.where(active, self.scale, 0)), self.constraints._form
+        if self.layout.traced or not isinstance(form, Dense) or 2 * active.sum() > len(active):
+            return rows
+        some = Some(Dense(form.A[active]), np.flatnonzero(active))
+        return rows._replace(constraints=dataclasses.replace(self.constraints, _form=some))
 
     def gram_times(self, stack: Array) -> Array:
         """A A'y for each y in a stack."""
@@ -133,11 +138,18 @@ class Rows(NamedTuple):
         bits = random_bits(self.layout.arrays.arange(1, len(self.gain) + 1, dtype=np.uint32))
         bits ^= bits >> 16
 
-        def add_probe(index: Array, total: Array) -> Array:
-            probe = signs(bits, index.astype(np.uint32), self.gain.dtype)
-            return total + abs(self.apply(probe)) / PROBES
+        def probe(index: Array) -> Array:
+            return signs(bits, index.astype(np.uint32), self.gain.dtype)
 
-        norms = xp.fori_loop(PROBES, add_probe, xp.zeros_like(self.scale))
+        if isinstance(self.constraints._form, Dense) and len(self.scale) > FEW_ROWS:
+            # One pass over A serves all.
+            each = xp.vmap(probe, self.layout.arrays.arange(PROBES, dtype=np.int32))
+            stack = xp.vmap(self.layout.unpack, self.gain[None] * each)
+            norms = self.scale * xp.mean(abs(algebra.apply(self.constraints, stack)), axis=0)
+        else:
+            norms = xp.fori_loop(
+                PROBES, lambda k, total: total + abs(self.apply(probe(k))) / PROBES, 0 * self.scale
+            )
         return xp.where(norms > 0, norms, 1)
 
 

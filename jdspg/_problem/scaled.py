@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     penalty: Any  # a `Box` if it `is_box`, and otherwise a `Proximal`
     rows: Rows | None
     b: Array
-    size: Array  # any feasible X is at least about this large
+    size: Array  # about the least that a feasible X can be; at least one if it is no box
     mu: Array  # the user's
     scale: Array
     interrupt: Array | None = None  # for every long loop to ask after
@@ -106,7 +106,7 @@ def _rescaled(data: Data, box: Box, extra: Extra, layout: Layout, root: Array) -
         penalty = box.map(lambda cost: layout.pack(cost, 1 / scale))
     else:
         penalty = Proximal.of(layout, box, extra, power_of_two(data.mu**0.5 / root), data.mu)
-        scale, size = data.mu**0.5 / penalty.units, xp.zeros_like(data.mu)
+        scale, size = data.mu**0.5 / penalty.units, xp.ones_like(data.mu)
     C = layout.pack(data.C, 1 / scale)
     if extra.restricts:
         size = xp.fmax(layout.largest(abs(penalty.shrink(xp.zeros_like(C)))), 1)

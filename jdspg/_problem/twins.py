@@ -21,13 +21,13 @@ from .scaled import Problem
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def twin(kernel: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Have the decorated function of a `Problem` run `kernel` instead, for a native box."""
+def twin(kernel: Callable[..., Any], any_penalty: bool = False) -> Callable[[Function], Function]:
+    """Have the decorated function of a `Problem` run `kernel` instead, if that can."""
 
     def decorate(plain: Any) -> Any:
         @functools.wraps(plain)
         def either(problem: Problem, *args: Any) -> Any:
-            fits = problem.layout.native and problem.penalty.is_box
+            fits = problem.layout.native and (any_penalty or problem.penalty.is_box)
             return (kernel if fits else plain)(problem, *args)
 
         return either

@@ -50,7 +50,7 @@ def by_ebic(data: Data, settings: Settings, stack: np.ndarray, criterion: Criter
         points = ebic.unscored(ebic.edge_counts(graphs), status)
         if (some := ~criterion.is_too_dense(graphs, ridge[items]) & (status == 0)).any():
             C = raised[items[some]]
-            fits = refit.separately(data, settings, C, graphs[some])
+            fits = refit.separately(data, settings, C, graphs[some], data.extra)
             found = criterion.of_refits(C, fits.precision / data.mu, graphs[some], fits.status)
             for field, new in zip(points, found, strict=True):
                 field[some] = new
@@ -64,5 +64,7 @@ def by_ebic(data: Data, settings: Settings, stack: np.ndarray, criterion: Criter
     fits = penalised(np.arange(len(stack)), found.step[found.best()])[0]
     if not criterion.refit:
         return Networks.of(fits)
-    refits = Networks.of(refit.separately(data, settings, raised, np.asarray(fits.precision != 0)))
+    refits = Networks.of(
+        refit.separately(data, settings, raised, np.asarray(fits.precision != 0), data.extra)
+    )
     return refits._replace(status=np.maximum(refits.status, fits.status))

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import sparse
 
 from . import exits, lockstep
 
@@ -141,11 +140,7 @@ def item(array: Array, index: Array) -> Any:
 
 
 def _segment_sum(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
-    if values.ndim == 2:
-        # A sparse product is many times faster than `add.at` on rows.
-        ones, places = np.ones(len(values), values.dtype), np.arange(len(values) + 1)
-        return sparse.csc_array((ones, segments, places), (count, len(values))) @ values
-    sums = np.zeros(count, values.dtype)
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
     np.add.at(sums, segments, values)
     return sums
 

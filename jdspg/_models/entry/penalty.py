@@ -8,6 +8,7 @@ import numpy as np
 from jdspg._data import labels
 from jdspg._machine.arrays import cast, is_traced, real_array, shaped_array
 from jdspg._machine.kinds import Rho
+from jdspg._machine.runtime import host
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties.extra import Extra, Nothing
 from jdspg._problem.penalties.lasso import Box
@@ -40,6 +41,18 @@ def parts_of_each(rhos: Rho) -> tuple[Any, list[Extra]]:
     if len(set(map(jax.tree.structure, extras))) > 1:
         raise ValueError("rhos must list penalties of one kind, which differ only in their numbers")
     return each, extras[:1] if extras[0].is_box else extras
+
+
+def parts_of_grid(rhos: Rho, C: Array, dtype: np.dtype) -> tuple[Rho, Extra]:
+    """For a selection, which tries only rho. The rest is `converted`, and in NumPy."""
+    rhos, extras = parts_of_each(rhos)
+    if isinstance(extras[0], Outside):
+        kind = type(extras[0].penalty).__name__
+        raise ValueError(f"rhos must be penalties that have a rho to choose, not {kind}; use path")
+    first, *others = (host.to_numpy(converted(extra, C, dtype, False)) for extra in extras)
+    if not all(jax.tree.all(jax.tree.map(np.array_equal, first, other)) for other in others):
+        raise ValueError("rhos must list penalties that differ only in their rho")
+    return rhos, first
 
 
 def box(rho: Rho, C: Array, name: str = "rho") -> Box:

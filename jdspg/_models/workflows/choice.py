@@ -36,21 +36,22 @@ class Choice(NamedTuple):
         return divmod(self.chosen, len(self.grid.rhos.upper))
 
     def problem(self) -> tuple[Box, Plan]:
-        """For a single C: the penalty of the chosen fit, in the units of C; and its keywords."""
-        grid, plan = self.grid, self.grid.plans[0]
+        """The penalty of the chosen fit, as `Grid.solve` takes it; and the rest."""
+        grid, (row, place) = self.grid, self.place
+        plan = grid.plans[row]
         if self.refits is None or self.curve.status[self.chosen]:
-            return grid.penalty(self.chosen), plan
-        graph = self.refits.graph(grid.penalties(grid.rhos.at([self.chosen])), plan)
-        ridge = self.refits.ridge[0] * (np.diagonal(grid.units) if grid.divides else 1)
-        rho = refit.penalty(grid.penalty(self.chosen), graph, ridge)
-        return rho, plan._replace(options={**plan.options, "penalize_diagonal": True})
+            return grid.penalty(place), plan
+        graph = self.refits.graph(grid.penalties(grid.rhos.at([place])), plan)
+        restores = grid.divides and not grid.solves_divided
+        ridge = self.refits.ridge[0] * (np.diagonal(grid.units) if restores else 1)
+        rho, options = refit.penalty(grid.penalty(place), graph != 0, ridge), plan.options
+        options = {**options, "penalize_diagonal": True}
+        return rho, plan._replace(options=options, extra=plan.extra.refitted(graph))
 
     def solution(self) -> Solution:
         grid, (row, place) = self.grid, self.place
-        if not grid.name:
-            return grid.solved(grid.C, *self.problem())
-        if self.refits is None:
-            return grid.solve(row, place)
+        if self.refits is None or not grid.name:
+            return grid.solve(*self.problem())
         fit = host.to_jax(self.refits.joint_refit(grid.rhos.at([place]), grid.plans[row]))
         return with_labels(grid.restored(fit, len(grid.C)), labels.of(grid.C))
 
@@ -77,12 +78,17 @@ def by_ebic(grid: Grid, count: Array, gamma: float, refits: bool) -> Choice:
     """The grid's C must be semidefinite."""
     if grid.plans[0].options.get("tol") is None:
         grid = grid._replace(plans=[plan._replace(aim=EBIC_AIM) for plan in grid.plans])
+    if not (refits or grid.extra.is_flat):
+        raise ValueError(
+            f"{type(grid.extra).__name__} shrinks its edges, so they are no count of its degrees "
+            "of freedom. Leave refit=True, or use cross_validate"
+        )
     criterion = Criterion.of(count, gamma, refits, labels.evidence_of(grid.C))
     if refits and np.ndim(criterion.evidence.extra) and grid.data.constraints is None:
         price = criterion.price(grid.data.n, np.mean(count))
         grid = grid.with_zeros(chance.unsupported(np.asarray(grid.C), criterion.evidence, price))
     scorer = Scorer(grid.matrix(grid.C), criterion)
-    if grid.is_default and not grid.name:
+    if grid.is_default and not grid.name and grid.extra.is_box:
         grid, curve = _searched(grid, scorer)
     else:
         grid, curve = grid.explored(lambda rhos, plan: _curve(scorer(rhos, plan)))

@@ -18,6 +18,7 @@ from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import running
 from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
+from jdspg._problem.penalties.extra import Extra, Nothing
 from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution
@@ -34,6 +35,10 @@ class Plan(NamedTuple):
     mesh: Mesh | None = None
     gap: float = -np.inf  # an unfinished solve whose gap is no larger counts as a success
     aim: float = np.inf  # a tolerance to go on to, if it is below the solves' own
+    extra: Extra = Nothing()  # what the penalty has beyond its rho
+
+    def prepare(self, C: Array, rho: Box, eager: bool = True) -> tuple[Data, Settings]:
+        return prepare_any(C, self.extra.with_rho(rho.as_argument()), self.options, eager=eager)
 
     def tightened(self, settings: Settings) -> Settings:
         return settings._replace(aim=np.minimum(settings.aim, settings.aim.dtype.type(self.aim)))
@@ -72,7 +77,7 @@ class Job(NamedTuple):
 
 class Summary(NamedTuple):
     fit: Array
-    graph: Array  # a mask of the entries that are not zero; for a joint model, X itself
+    graph: Array  # a mask of the entries that are not zero; if the penalty is no box, X itself
     status: Array
 
 
@@ -85,12 +90,12 @@ def _summarize(data: Data, settings: Settings, job: Job, gap: Array) -> Summary:
 
     def keep(solution: Solution) -> Summary:
         X = solution.precision
-        graph = None if job.wants_graph is None else X != 0 if data.weights is None else X
+        graph = None if job.wants_graph is None else X != 0 if data.extra.is_box else X
         found = solution.gap if job.judge is None else fit(X / data.mu)
         return Summary(found, graph, _status(solution, gap))
 
     count, zeros = len(job.penalties.upper), xp.of(job).zeros
-    kind = bool if data.weights is None else data.C.dtype
+    kind = bool if data.extra.is_box else data.C.dtype
     graphs = None if job.wants_graph is None else zeros((count, *job.C.shape), kind)
     room = Summary(zeros(count, data.C.dtype), graphs, zeros(count, np.int32))
     return path.walk(data._replace(C=job.C, exact=job.exact), settings, job.penalties, keep, room)
@@ -102,9 +107,9 @@ def _summarize_item(job: Job, data: Data, gap: Array, settings: Settings) -> Sum
 
 def _spread(jobs: Iterable[Job], C: Array, rhos: Box, plan: Plan) -> Iterator[Summary]:
     """Each job's summary in order, with one job per device alive at a time."""
-    options, mesh, gap, _ = plan
-    loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
-    data, settings = prepare_any(C, loosest, options, eager=mesh is None)
+    mesh, gap = plan.mesh, plan.gap
+    loosest = rhos.at(np.argmin(path.levels(rhos.as_argument())))
+    data, settings = plan.prepare(C, loosest, eager=mesh is None)
     settings = plan.tightened(settings)
     convert = functools.partial(jax.tree.map, lambda part: cast(np.asarray(part), data.C.dtype))
 
@@ -149,7 +154,7 @@ def instability(C: Array, subsampled: Iterable[Any], rhos: Box, plan: Plan) -> C
     counts, worst = np.zeros((len(rhos.upper), n, n), np.int32), np.zeros(len(rhos.upper), np.int32)
     jobs = (Job(S, rhos, wants_graph=True) for S in subsampled)
     for _, graphs, status in _spread(jobs, C, rhos, plan):
-        counts += graphs
+        counts += graphs != 0
         worst, total = np.maximum(worst, status), total + 1
     if total < 2:
         raise ValueError(f"subsamples must be at least 2, not {total}")

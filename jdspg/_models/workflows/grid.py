@@ -16,6 +16,7 @@ from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry import groups, penalty, running
 from jdspg._models.entry.solve import delivered, prepare_any
 from jdspg._problem.data import Data
+from jdspg._problem.penalties.extra import Extra
 from jdspg._problem.penalties.lasso import Box, Lasso
 from jdspg._problem.solution import LatentSolution, Solution, with_labels
 
@@ -60,7 +61,8 @@ def deviations(C: Array) -> np.ndarray | None:
 class Grid(NamedTuple):
     """With a `scale`, the penalties are in standard units, and every C is divided to suit them.
 
-    General constraints are stated in the units of C, so with those the penalties are multiplied.
+    General constraints are stated in the units of C, so with those the penalties are multiplied. So
+    are those whose bounds or targets are.
     """
 
     C: Array
@@ -91,6 +93,13 @@ class Grid(NamedTuple):
         **plan: Any,
     ) -> "Grid":
         data, scale = cls.check(C, options), deviations(C) if standard else None
+        rhos, extra = penalty.parts_of_grid(rhos, C, data.C.dtype)
+        if scale is not None and not extra.entrywise and data.constraints is not None:
+            raise ValueError(
+                f"the constraints are in the units of C, so {type(extra).__name__} cannot be in "
+                "standard ones. Pass standardize=False, or True to put both in standard units"
+            )
+        extra = extra if scale is None else extra.in_units(np.outer(scale, scale))
         if is_default := rhos is None:
             pull = np.asarray(C) / (1 if scale is None else np.outer(scale, scale))
             if data.weights is not None:
@@ -98,7 +107,7 @@ class Grid(NamedTuple):
             rhos = path.rho_grid(pull.astype(data.given_C.dtype), zeros=data.zeros)
         warm = {} if scale is None else {"init": None}
         name, values, rows = _rows({**options, "zeros": data.zeros, **warm})
-        plans = [Plan(row, mesh, **plan) for row in rows]
+        plans = [Plan(row, mesh, extra=extra, **plan) for row in rows]
         return cls(C, data, scale, penalty.boxes(rhos, C), is_default, name, values, plans)
 
     @property
@@ -107,7 +116,17 @@ class Grid(NamedTuple):
 
     @property
     def divides(self) -> bool:
-        return self.scale is not None and self.data.constraints is None
+        multiplies = self.data.constraints is not None or bool(self.extra.matrices)
+        return self.scale is not None and not multiplies
+
+    @property
+    def extra(self) -> Extra:
+        return self.plans[0].extra
+
+    @property
+    def solves_divided(self) -> bool:
+        """Whether even the chosen fit does, as its penalty has no form in the units of C."""
+        return self.divides and not (self.extra.entrywise and not self.name)
 
     @property
     def offset(self) -> float:
@@ -177,7 +196,14 @@ class Grid(NamedTuple):
         C, n = np.asarray(self.C) / self.units, self.data.n
         C = C if self.data.weights is None else C * self.data.weights[:, None, None]
         pull = np.where(np.eye(n, dtype=bool) | self.known_zero, 0, C * (1 - 1e-6))
-        linked = [self._rho(k).links(pull).any() for k in range(len(self.rhos.upper))]
+        each = map(self._rho, range(len(self.rhos.upper)))
+        if self.extra.matrices:
+            # Bounds and targets can make edges of their own, and are in the units of C.
+            boxes = (rho.times(self.units).expanded(n, np.True_, self.known_zero) for rho in each)
+            found = (self.extra.links(box, pull * self.units) for box in boxes)
+            linked = [np.triu(links, 1).any() for links in found]
+        else:
+            linked = [rho.links(pull).any() for rho in each]
         return np.flatnonzero(~np.tile(linked, len(self.plans)))
 
     @property
@@ -185,7 +211,9 @@ class Grid(NamedTuple):
         return self.data._replace(lasso=self._rho(-1)).full_box().known_zero
 
     def penalty(self, place: int) -> Box:
-        """In the units of C. Rounding must not let in an edge that the paths have left out."""
+        """For the chosen fit. Rounding must not let in an edge that the paths have left out."""
+        if self.solves_divided:
+            return self._rho(place)
         margin = 0 if self.scale is None else 4 * np.finfo(self.data.C.dtype).eps
         return self._rho(place).times(self.units * (1 + float(margin)))
 
@@ -193,20 +221,17 @@ class Grid(NamedTuple):
         rho = self.rhos.at(place)
         return rho if self.weights is None else self.weights.times(rho.upper)
 
-    def solve(self, row: int, place: int) -> Solution:
-        """For a model with a second penalty."""
-        C = labels.like(self.matrix(self.C), self.C) if self.divides else self.C
-        weight = 1 if self.data.weights is None else np.sum(self.data.weights)
-        return self.restored(self.solved(C, self.rhos.at(place), self.plans[row]), weight)
-
-    def solved(self, C: Array, rho: Box, plan: Plan) -> Solution:
-        data, settings = prepare_any(C, rho.as_argument(), plan.options)
+    def solve(self, rho: Box, plan: Plan) -> Solution:
+        """The chosen fit, in the units of C."""
+        C = labels.like(self.matrix(self.C), self.C) if self.solves_divided else self.C
+        data, settings = plan.prepare(C, rho)
         solution = running.run(running.solve_checked, data, settings := plan.tightened(settings))
-        return delivered("solve", solution, data, settings, labels.of(C))
+        solution = delivered("solve", solution, data, settings, labels.of(C))
+        return self.restored(solution, 1 if data.weights is None else np.sum(data.weights))
 
     def restored(self, solution: Solution, weight: Array) -> Solution:
         """That of a divided C, in the units of C. `weight` is that of all its groups together."""
-        if not self.divides:
+        if not self.solves_divided:
             return solution
         found, dtype = jax.device_get(solution), solution.precision.dtype
         shift = self.offset * self.data.mu * weight

@@ -38,8 +38,8 @@ def path(C: MatrixLike, rhos: Rho, **solve_keywords: Any) -> Solution:
     Args:
         C: As in `solve`.
         rhos: Shape (k,) or (k, n, n), in any order; or one `Signed` of such arrays, one
-            of which may be a scalar. Or a list of any one kind of `Penalty`; those that have no
-            rho are solved in the order given.
+            of which may be a scalar; or a penalty such as `ElasticNet` with those for its rho. Or a
+            list of any one kind of `Penalty`; those that have no rho are solved in the order given.
         **solve_keywords: Any keyword of `solve`. `init` starts the largest penalty. With a
             `coupling` or a `trace_penalty`, it runs `solve_joint` or `solve_latent`.
 

@@ -10,7 +10,7 @@ from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry.groups import Coupling
 from jdspg._problem.data import Data
 from jdspg._problem.penalties import stacks
-from jdspg._problem.penalties.extra import Nothing
+from jdspg._problem.penalties.extra import Extra, Nothing
 from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution, Status
@@ -46,13 +46,15 @@ def penalty(chosen: Box, graph: np.ndarray, ridge: np.ndarray) -> Box:
     return costs.map(lambda cost: np.where(np.eye(len(graph), dtype=bool), ridge[None], cost))
 
 
-def separately(data: Data, settings: Settings, stack: np.ndarray, graphs: np.ndarray) -> Solution:
+def separately(
+    data: Data, settings: Settings, stack: np.ndarray, graphs: np.ndarray, extra: Extra
+) -> Solution:
     """Each C on its own graph, a symmetric mask that includes the diagonal."""
     unpenalised = data._replace(
         C=stack[0].astype(data.C.dtype),
         lasso=data.lasso.cone(),
         zeros=~graphs,
-        extra=Nothing(),
+        extra=extra,
         weights=None,
     )
     return solve_each(unpenalised, settings._replace(init=None), stack.astype(data.C.dtype))
@@ -63,7 +65,7 @@ def jointly(
 ) -> Solution:
     """With the zeros and the ties of the joint model's X. The groups weigh as their counts do."""
     assert isinstance(data.extra, Coupling)
-    apart, mu = separately(data, settings, C, X != 0), float(data.mu)
+    apart, mu = separately(data, settings, C, X != 0, Nothing()), float(data.mu)
     weights, numbers = (counts / np.mean(counts))[:, None, None], data.extra.ties(X)
     sizes = stacks.tied_sums(numbers, np.ones(X.shape))
 

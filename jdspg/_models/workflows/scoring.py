@@ -4,12 +4,13 @@ import dataclasses
 import hashlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from jdspg._machine.runtime import host
 from jdspg._models.entry.groups import Coupling
-from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
+from jdspg._problem.penalties.extra import Extra
 from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Solution
@@ -33,7 +34,9 @@ class Scorer:
     def __call__(self, rhos: Box, plan: Plan) -> Points:
         fit, graphs, status = curves.along(self.C, rhos, plan)
         if self.C.ndim == 2 and not self.criterion.refit:
-            return self.criterion.of_penalised(fit.astype(float), graphs, status)
+            return self.criterion.of_penalised(
+                fit.astype(float), _shares(plan.extra, graphs), status
+            )
         (data, settings), each = self._prepared(rhos, plan), []
         rhos = rhos.map(lambda costs: costs.astype(data.C.dtype))
         for k, graph in enumerate(graphs):
@@ -42,21 +45,25 @@ class Scorer:
             if status[k] or dense:
                 each.append(ebic.unscored(ebic.edge_counts(stack[:1]), status[[k]]))
             elif data.weights is None:
-                each.append(self._single(data._replace(lasso=rhos.at(k)), settings, stack, plan))
+                each.append(self._single(data._replace(lasso=rhos.at(k)), settings, graph, plan))
             else:
                 each.append(self._joint(data._replace(lasso=rhos.at(k)), settings, graph))
         return ebic.joined(each)
 
     def _prepared(self, rhos: Box, plan: Plan) -> tuple[Data, Settings]:
-        loosest = rhos.at(np.argmin(path.levels(rhos.as_argument()))).as_argument()
-        data, settings = prepare_any(self.C, loosest, plan.options)
+        data, settings = plan.prepare(self.C, rhos.at(np.argmin(path.levels(rhos.as_argument()))))
         return host.to_numpy((data, settings._replace(callback=None)))
 
-    def _single(self, data: Data, settings: Settings, graphs: np.ndarray, plan: Plan) -> Points:
-        if (key := _digest(graphs)) not in self._known:
-            fits = refit.separately(data, settings, self._raised, graphs)
+    def _single(self, data: Data, settings: Settings, graph: np.ndarray, plan: Plan) -> Points:
+        extra, graphs = data.extra.refitted(graph), graph[None] != 0
+        if (key := _digest(graphs, *jax.tree.leaves(extra))) not in self._known:
+            fits = refit.separately(data, settings, self._raised, graphs, extra)
             X, status = np.asarray(fits.precision / data.mu), plan.status(fits)
-            self._known[key] = self.criterion.of_refits(self._raised, X, graphs, status)
+            # A refit has the ties of its graph, but may meet other bounds.
+            shares = _shares(
+                data.extra, np.asarray(fits.precision) if extra.restricts else graph[None]
+            )
+            self._known[key] = self.criterion.of_refits(self._raised, X, shares, status)
         return self._known[key]
 
     def _joint(self, data: Data, settings: Settings, X: np.ndarray) -> Points:
@@ -83,5 +90,12 @@ class Scorer:
         return dataclasses.replace(fit, W=W.astype(fit.W.dtype))
 
 
-def _digest(array: np.ndarray) -> bytes:
-    return hashlib.sha256(array.tobytes()).digest()
+def _shares(extra: Extra, stack: np.ndarray) -> np.ndarray:
+    """Of each entry in a free parameter. For the lasso, that is the mask of the graph."""
+    if extra.is_box:
+        return stack
+    return np.array([np.maximum(extra.parameters(X), np.eye(len(X))) for X in stack])
+
+
+def _digest(*arrays: np.ndarray) -> bytes:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()

@@ -28,6 +28,23 @@ class Dense:
         return matmul(y, self.A.reshape(-1, n * n)).reshape(*y.shape[:-1], n, n)
 
 
+@dataclasses.dataclass(frozen=True)
+class Some:
+    """A few of many dense rows, in NumPy. The others count as empty, and cost nothing."""
+
+    form: Dense
+    places: np.ndarray
+
+    def apply(self, X: np.ndarray, m: int) -> np.ndarray:
+        result = np.zeros((*X.shape[:-2], m), X.dtype)
+        if len(self.places):
+            result[..., self.places] = self.form.apply(X, len(self.places))
+        return result
+
+    def pull_back(self, y: np.ndarray, n: int) -> np.ndarray:
+        return self.form.pull_back(y[..., self.places], n)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Triplets:

@@ -14,7 +14,7 @@ from scipy import sparse as scipy_sparse
 from jdspg._machine.arrays import real_array, shaped_array
 from jdspg._problem.display import brief
 
-from .forms import Dense, Function, Traced, Triplets
+from .forms import Dense, Function, Some, Traced, Triplets
 
 Sense = str | Sequence[str] | np.ndarray
 
@@ -39,7 +39,7 @@ class Constraints:
     """
 
     b: Any
-    _form: "Dense | Triplets | Function | Traced"
+    _form: "Dense | Some | Triplets | Function | Traced"
     _signs: Any = None  # that y may have: 0 for any. None if all rows are equalities
 
     __repr__ = brief

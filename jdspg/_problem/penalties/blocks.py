@@ -10,6 +10,7 @@ import numpy as np
 
 from jdspg._machine.arrays import is_traced
 from jdspg._machine.kinds import Rho
+from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.display import brief
@@ -43,7 +44,7 @@ class Blocks(Extra):
     groups: Any = dataclasses.field(metadata={"static": True})
     labels: tuple | None = dataclasses.field(default=None, metadata={"static": True})
 
-    spares_diagonal = True
+    spares_diagonal = is_norm = True
 
     __repr__ = brief
 
@@ -73,45 +74,74 @@ class Blocks(Extra):
         known: dict = {}
         return np.array([known.setdefault(name, len(known)) for name in self.groups], np.int32)
 
-    def _sums(self, M: Array) -> Array:
-        """Over each block of a symmetric matrix."""
-        numbers, count = self._numbers, self._numbers.max() + 1
-        return xp.segment_sum(xp.segment_sum(M, numbers, count).T, numbers, count)
-
-    def _spread(self, M: Array) -> Array:
-        """Each block's value, at all its entries."""
-        return M.take(self._numbers, 1).take(self._numbers, 0)
-
-    def _norms(self, X: Array) -> tuple[Array, Array]:
-        """Of the blocks, with 1 in place of 0; and which are not zero."""
-        squares = self._sums(X * X)
-        return xp.sqrt(xp.where(squares > 0, squares, 1)), squares > 0
-
-    def _limits(self, step: Array) -> Array:
-        """For each block, the norm that the prox takes off."""
-        firsts = np.unique(self._numbers, return_index=True)[1]
-        step = step[firsts][:, firsts] if np.ndim(step) else step
-        return xp.where(xp.of(self, step).eye(len(firsts), dtype=bool), 0, step * self.strength)
-
     def even(self, lengths: Array) -> Array:
         numbers, sizes = self._numbers, np.bincount(self._numbers).astype(lengths.dtype)
         return xp.exp(xp.segment_sum(xp.log(lengths), numbers, len(sizes)) / sizes)[numbers]
 
+    def expanded(self, n: int) -> "_Laid":
+        numbers = xp.of(self).asarray(self._numbers)
+        return _Laid(
+            self.strength, _block(numbers[:, None], numbers[None]), self.replace(strength=None)
+        )
+
     def charges(self, X: Array) -> Array:
-        norms, used = self._norms(X)
-        return xp.where(used, self._limits(1) * norms, 0)
+        return self.expanded(len(X)).charges(X)
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
-        (norms, used), limits = self._norms(U := box.threshold(V, step)), self._limits(step)
-        kept = xp.where((used & (norms > limits)) | (limits == 0), 1 - limits / norms, 0)
-        return U * self._spread(kept) + 0.0
+        return self.expanded(len(V)).shrink(box, V, step)
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
-        """A block can grow freely. Any other move is shrunk as the block was."""
-        (norms, used), limits = self._norms(X), self._limits(step)
-        share = xp.where(used | (limits == 0), norms / (norms + limits), 0)
-        kept, back = (
-            self._spread(share) * ((X != 0) | box.absent).astype(X.dtype),
-            (1 - share) / norms**2,
+
+def _block(a: Array, b: Array) -> Array:
+    """A number from 1 on for each pair of groups, and 0 within a group."""
+    high, low = xp.maximum(a, b), xp.minimum(a, b)
+    return xp.where(a == b, 0, (high * (high - 1) >> 1) + low + 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Laid(Extra):
+    """The same, with the number of each entry's block. Its matrices may be full or packed."""
+
+    strength: Array
+    blocks: Array
+    named: Blocks = dataclasses.field(metadata={"static": True})
+
+    packs = is_norm = True
+
+    def packed(self, layout: Layout) -> Self:
+        numbers = layout.arrays.asarray(self.named._numbers)
+        return self.replace(blocks=_block(*(numbers[index] for index in layout.entries())))
+
+    def even(self, lengths: Array) -> Array:
+        return self.named.even(lengths)
+
+    def _sums(self, M: Array) -> Array:
+        """Over each block. A full matrix has it twice."""
+        groups = self.named._numbers.max() + 1
+        return (
+            xp.segment_sum(M.ravel(), self.blocks.ravel(), 1 + groups * (groups - 1) // 2) / M.ndim
         )
-        return lambda E: kept * E + X * self._spread(back * self._sums(X * E))
+
+    def _measure(self, X: Array, step: Array) -> tuple[Array, Array, Array]:
+        """For each block: its norm, or 1 for zero; whether it is not zero; and the prox's cut."""
+        squares = self._sums(X * X)
+        steps = xp.put(xp.zeros_like(squares), self.blocks, step) if np.ndim(step) else step
+        limits = xp.put(steps * self.strength + xp.zeros_like(squares), 0, 0)
+        return xp.sqrt(xp.where(squares > 0, squares, 1)), squares > 0, limits
+
+    def charges(self, X: Array) -> Array:
+        norms, _, strengths = self._measure(X, 1)
+        return X * X * (strengths / norms).take(self.blocks)
+
+    def shrink(self, box: Box, V: Array, step: Array) -> Array:
+        norms, used, limits = self._measure(U := box.threshold(V, step), step)
+        kept = xp.where((used & (norms > limits)) | (limits == 0), 1 - limits / norms, 0)
+        return U * kept.take(self.blocks) + 0.0
+
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
+        """A block can grow freely. Any other move is shrunk as the block was."""
+        norms, used, limits = self._measure(X, step)
+        share = xp.where(used | (limits == 0), norms / (norms + limits), 0).astype(dtype)
+        kept = share.take(self.blocks) * ((X != 0) | box.absent).astype(dtype)
+        unit = (X / norms.take(self.blocks)).astype(dtype)
+        return lambda E: kept * E + unit * ((1 - share) * self._sums(unit * E)).take(self.blocks)

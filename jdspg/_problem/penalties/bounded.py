@@ -37,7 +37,7 @@ class Bounded(Extra):
     lower: MatrixLike = -np.inf
     upper: MatrixLike = np.inf
 
-    entrywise = splits = restricts = is_flat = True
+    entrywise = packs = splits = restricts = is_flat = True
     matrices = "lower", "upper"
 
     __repr__ = brief
@@ -72,8 +72,8 @@ class Bounded(Extra):
         # Where the two bounds are equal, a clip would share its derivative between them.
         return xp.where(self.lower > X, self.lower, xp.where(self.upper < X, self.upper, X))
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
-        kept = (((X != 0) | box.absent) & (self.lower < X) & (self.upper > X)).astype(X.dtype)
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
+        kept = (((X != 0) | box.absent) & (self.lower < X) & (self.upper > X)).astype(dtype)
         return lambda E: kept * E
 
     def parameters(self, X: Array) -> Array:

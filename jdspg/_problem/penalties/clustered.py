@@ -40,7 +40,7 @@ class Clustered(Extra):
     rho: Rho
     strength: Array
 
-    spares_diagonal = is_flat = True
+    spares_diagonal = is_flat = is_norm = True
 
     __repr__ = brief
 
@@ -71,10 +71,10 @@ class Clustered(Extra):
         raised = box.map(lambda cost: cost + self.strength * (len(v) - count) * off)
         return raised.threshold(_matrix(x, diagonal(V)), step)
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
         """Each cluster of edges moves by its mean."""
         numbers = _clusters(x := _above(X))
-        shares = (x != 0).astype(x.dtype) / tied_sums(numbers, xp.ones_like(x))
+        shares = (x != 0).astype(dtype) / tied_sums(numbers, xp.ones_like(x, dtype))
         return lambda E: _matrix(tied_sums(numbers, shares * _above(E)), diagonal(E))
 
     def parameters(self, X: Array) -> Array:
@@ -126,7 +126,9 @@ def _ranks(x: Array, count: Array) -> Array:
 
 def _clusters(x: Array) -> Array:
     """A number below len(x) for each distinct value."""
-    return xp.searchsorted(xp.sort(x), x).astype(np.int32)
+    order = xp.argsort(x)
+    numbers = xp.cumsum(xp.diff(x[order], prepend=x[order[:1]]) != 0, dtype=np.int32)
+    return xp.put(xp.zeros_like(numbers), order, numbers)
 
 
 def _isotonic(levels: Array) -> Array:

@@ -31,14 +31,15 @@ class ElasticNet(Extra):
     Example:
         >>> C = np.array([[1.0, 1.0], [1.0, 1.0]])
         >>> print(jdspg.solve(C, jdspg.ElasticNet(0.1, 0.5, np.eye(2))).precision[0].round(2))
-        [ 1.43 -0.9 ]
+        [ 1.15 -0.59]
     """
 
     rho: Rho
     ridge: MatrixLike
     target: MatrixLike = 0.0
 
-    entrywise, matrices = True, ("ridge", "target")
+    entrywise = packs = True
+    matrices = "ridge", "target"
 
     __repr__ = brief
 
@@ -55,8 +56,8 @@ class ElasticNet(Extra):
         pull = step * self.ridge
         return box.threshold(V + pull * self.target, step) / (1 + pull)
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
-        kept = ((X != 0) | box.absent).astype(X.dtype) / (1 + step * self.ridge)
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
+        kept = ((X != 0) | box.absent).astype(dtype) / (1 + step * self.ridge).astype(dtype)
         return lambda E: kept * E
 
     def in_units(self, units: Array) -> Self:

@@ -15,6 +15,7 @@ import numpy as np
 from jdspg._machine.arrays import real_array
 from jdspg._machine.kinds import Rho, Tree
 from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.linalg.symmetry import ASYMMETRY
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -30,8 +31,12 @@ Linear = Callable[[Array], Array]
 class Extra(Penalty):
     # Whether it adds nothing, so that the dual's feasible set is the box.
     is_box: ClassVar[bool] = False
-    # Whether each entry (i, j) has a cost of its own. It then takes packed matrices too.
+    # Whether each entry (i, j) has a cost of its own, and so can have its own step.
     entrywise: ClassVar[bool] = False
+    # Whether, once `packed`, it takes packed matrices. If not, its step is a scalar.
+    packs: ClassVar[bool] = False
+    # Whether P(t X) = t P(X) for t > 0. Its conjugate is then zero wherever it is finite.
+    is_norm: ClassVar[bool] = False
     # Whether it is entrywise, and costs nothing where X is zero.
     splits: ClassVar[bool] = False
     # Whether it may be infinite at a definite X.
@@ -45,7 +50,7 @@ class Extra(Penalty):
 
     @abc.abstractmethod
     def charges(self, X: Array) -> Array:
-        """The terms of its value without the lasso; if it is `entrywise`, one for each entry."""
+        """The terms of its value without the lasso; if it `packs`, one for each entry."""
 
     @abc.abstractmethod
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
@@ -59,7 +64,7 @@ class Extra(Penalty):
         """The nearest u for which `shrink` can take the steps u_i u_j. It may be a scalar."""
         return lengths if self.entrywise else xp.exp(xp.mean(xp.log(lengths)))
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear | None:
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear | None:
         """The derivative of `shrink` where it gives X. None leaves that to finite differences."""
         return None
 
@@ -68,10 +73,14 @@ class Extra(Penalty):
         moved = self.shrink(box, -C, C.dtype.type(1)) != 0
         return moved.reshape(-1, *C.shape[-2:]).any(axis=0)
 
-    def expanded(self, n: int) -> Self:
+    def expanded(self, n: int) -> "Extra":
         """With its fields in the shapes that the methods above expect."""
         fields = {name: getattr(self, name) for name in self.matrices}
         return self.replace(**{name: symmetrize(M) for name, M in fields.items() if M.ndim})
+
+    def packed(self, layout: Layout) -> Self:
+        """If it `packs`, and is expanded."""
+        return jax.tree.map(lambda M: layout.pack(M) if M.ndim else M, self)
 
     def arranged(self, n: int, order_of: Callable[[tuple | None], list[int] | None]) -> Self:
         """For n variables. `order_of` labels gives the places of those of C among them."""
@@ -137,7 +146,7 @@ class Extra(Penalty):
         V, box, extra = self._beside(V)
         return extra.shrink(box, V, step)
 
-    def _beside(self, X: Array) -> tuple[Array, Box, Self]:
+    def _beside(self, X: Array) -> tuple[Array, Box, "Extra"]:
         """X as an array, and this penalty's two parts in its dtype and its number of axes."""
         X = real_array("X", X) * 1.0
 

@@ -33,7 +33,7 @@ class Fused(Extra):
     )
     diagonal: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    entrywise = splits = True
+    entrywise = packs = is_norm = splits = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.pairs, str) and self.pairs in ("consecutive", "all")):
@@ -76,13 +76,13 @@ class Fused(Extra):
         if not xp.is_jax(X):
             return X
         # The same X, in a form that has derivatives.
-        level = self.face(box, X, step)(V - step * (box.slope(X) + self._slope(X)))
+        level = self.face(box, X, step, X.dtype)(V - step * (box.slope(X) + self._slope(X)))
         return X + (level - xp.stop_gradient(level))
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
         """Each set of fused edges moves by its weighted mean."""
         numbers, h = self.ties(X), xp.broadcast_to(1 / step, X.shape)
-        shares = xp.where((X != 0) | box.absent, h / stacks.tied_sums(numbers, h), 0)
+        shares = xp.where((X != 0) | box.absent, h / stacks.tied_sums(numbers, h), 0).astype(dtype)
         return lambda E: stacks.tied_sums(numbers, shares * E)
 
 

@@ -30,7 +30,7 @@ class Group(Extra):
 
     strength: Array
 
-    entrywise = splits = spares_diagonal = True
+    entrywise = packs = is_norm = splits = spares_diagonal = True
 
     def expanded(self, n: int) -> Self:
         return self.replace(strength=xp.where(xp.of(self).eye(n, dtype=bool), 0, self.strength))
@@ -55,7 +55,7 @@ class Group(Extra):
         t = least + _rise(*xp.stop_gradient((U, h, self.strength, moves, least)))
         return xp.where(moves | (self.strength == 0), U * t / (h * t + self.strength), 0)
 
-    def face(self, box: Box, X: Array, step: Array) -> Linear:
+    def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
         """An edge can grow freely. Turning it meets the curvature strength / norm."""
         norm = _norm(X)
         unit, bend = X / norm, self.strength / norm
@@ -64,6 +64,7 @@ class Group(Extra):
         radial = kept * unit
         size = xp.sum(radial * unit, axis=0)[None]
         back = step * bend * radial / xp.where(size > 0, size, 1)
+        kept, back, radial = (M.astype(dtype) for M in (kept, back, radial))
         return lambda E: kept * E + back * xp.sum(radial * E, axis=0)[None]
 
 

@@ -49,7 +49,8 @@ class Box(Penalty):
 
     def threshold(self, V: Array, step: Array) -> Array:
         """The prox, entry by entry."""
-        above, below = (step * cost for cost in self.costs)
+        above = step * self.upper
+        below = above if self.costs[0] is self.costs[1] else step * self.costs[1]
         if not xp.is_jax(V, above):
             return V - xp.clip(V, -below, above)
         # Unlike a clip, this has the right derivative where a cost is zero.

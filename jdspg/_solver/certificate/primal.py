@@ -60,7 +60,7 @@ def sparse_primal(problem: Problem, iterate: Iterate, leniency: Array | None) ->
         solve = functools.partial(_least_change, own, inverse, target, problem.eps**2 / 16)
         if penalty.is_box:
             return V, X + weight * solve(lambda E: E), active
-        across = penalty.face(penalty.stride * (V - X), X).across
+        across = penalty.face(penalty.stride * (V - X), X, X.dtype).across
         V = V + root * solve(lambda E: across(root * E) / root)
         return V, penalty.shrink(V), active
 

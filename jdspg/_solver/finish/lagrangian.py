@@ -28,12 +28,14 @@ from jdspg._problem.scaled import Problem
 from . import linear
 from .newton import RAY_MARGIN, TO_CONE
 
-MAX_VARIABLES = 40
-# The strides are the loop's times a stiffness. It grows by this factor unless the miss falls by it.
-GROWTH = 10.0
+# Its matrices have n^4 / 4 entries, and m n^2 / 2.
+MAX_VARIABLES, MAX_ROWS = 40, 40_000
+# The strides are the loop's times a stiffness. It changes by this factor: up if the miss falls by
+# less and so few Newton steps were needed, and down if they ran out.
+GROWTH, FEW_NEWTON_STEPS = 5.0, 6
 # Beyond this, rounding spoils the step.
-MAX_STIFFNESS = 1e12
-MAX_NEWTON_STEPS, MAX_BISECTIONS = 40, 60
+MAX_STIFFNESS = 1e10
+MAX_NEWTON_STEPS, MAX_BISECTIONS = 30, 60
 # An X that has grown by this factor may be running away, and the evidence must be looked at.
 RUNAWAY = 100.0
 
@@ -65,7 +67,23 @@ class _Inner(NamedTuple):
     steps: Array
 
 
-def step(problem: Problem, state: State) -> State:
+def matrix_of_rows(problem: Problem) -> Array:
+    """A(X) is the packed X times this."""
+    layout, dtype = problem.layout, problem.C.dtype
+    if problem.rows is None:
+        return None
+    room = layout.arrays.zeros((layout.length, len(problem.b)), dtype)
+    return _by_rows(problem.rows.apply, layout.arrays.eye(layout.length, dtype=dtype), room)
+
+
+def _by_rows(function: Linear, M: Array, like: Array) -> Array:
+    """One at a time, as a kernel or a user's prox takes no batch."""
+    return xp.fori_loop(
+        len(M), lambda k, done: xp.put(done, k, function(xp.item(M, k))), xp.zeros_like(like)
+    )
+
+
+def step(problem: Problem, A: Array, state: State) -> State:
     layout, rows, (y, W) = problem.layout, problem.rows, state.point[:2]
     penalty = problem.penalty.in_metric(state.diagonal / xp.sqrt(state.stiffness))
     y_stride = xp.ones_like(y)
@@ -82,16 +100,14 @@ def step(problem: Problem, state: State) -> State:
 
     def hessian(point: Point, T: Array) -> Array:
         """Of all but the logdet, between the matrices that are the rows of T."""
-        face = penalty.face(point.W, point.S)
-        active = rows and (rows.signs is None or rows.active(point.y, 0))
-
-        def add_row(k: Array, images: Array) -> Array:
-            image = penalty.stride * face.along(xp.item(T, k))
-            if rows is not None:
-                image += rows.adjoint(xp.where(active, y_stride * rows.apply(xp.item(T, k)), 0))
-            return xp.put(images, k, counts * image)
-
-        H = matmul(T, xp.fori_loop(len(T), add_row, xp.zeros_like(T)).T)
+        face = penalty.face(point.W, point.S, T.dtype)
+        images = _by_rows(lambda V: counts * penalty.stride * face.along(V), T, T)
+        H = matmul(T, images.T)
+        if rows is not None:
+            strides = (
+                y_stride if rows.signs is None else xp.where(rows.active(point.y, 0), y_stride, 0)
+            )
+            H += matmul((AT := matmul(T, A)) * strides[None], AT.T)
         return (H + H.T) / 2
 
     def newton(old: _Inner) -> _Inner:
@@ -114,27 +130,31 @@ def step(problem: Problem, state: State) -> State:
     def runs_away(X: Array) -> Array:
         return layout.largest(X) > RUNAWAY * layout.largest(state.X)
 
+    enough = xp.clip(state.error * 1e-3, 1e4 * problem.eps * state.stiffness**0.5, 1e-2)
+
     def unfinished(now: _Inner) -> Array:
-        rough = now.decrement > xp.clip(state.error * 1e-4, 1e4 * problem.eps, 1e-3)
         going = ~runs_away(now.X) & ~interrupted(problem.interrupt, now.steps)
-        return rough & going & (now.steps < MAX_NEWTON_STEPS)
+        return (now.decrement > enough) & going & (now.steps < MAX_NEWTON_STEPS)
 
     first = _Inner(state.X, state.ray, problem.mu * np.inf, np.int32(0))
-    X, ray, decrement, _ = xp.while_loop(unfinished, newton, first)
-    new, settled = moved(X), ~runs_away(X) & (decrement < 1)
+    X, ray, decrement, steps = xp.while_loop(unfinished, newton, first)
+    new, settled = moved(X), decrement <= enough
     gain = layout.dot(new.W - W, X - new.S) + xp.sum((new.y - y) ** 2 / y_stride)
-    miss = xp.sqrt(gain / state.stiffness)
-    slow = settled & ~(miss < state.miss / GROWTH)
-    stuck = (state.stiffness >= MAX_STIFFNESS) & settled & ~(miss < 0.99 * state.miss)
-    stuck |= ~settled & ~runs_away(X)
+    miss = xp.sqrt(abs(gain) / state.stiffness)
+    rises = settled & ~(miss < state.miss / GROWTH) & (steps <= FEW_NEWTON_STEPS)
+    failed = ~settled & ~runs_away(X)
+    factor = xp.where(rises, GROWTH, xp.where(failed, 1 / GROWTH, xp.ones_like(miss)))
+    # Under rows or bounds that cannot be met, the miss stays.
+    stuck = ((state.stiffness >= MAX_STIFFNESS) | (steps > FEW_NEWTON_STEPS)) & ~(
+        miss < 0.99 * state.miss
+    )
+    stuck |= failed & (state.stiffness == 1)
     return State(
         X=X,
         # Once more through the prox, with a stride that leaves less rounding.
         point=xp.choose(settled, dual.in_metric(problem, X).penalty.point(*new[:3]), state.point),
         diagonal=xp.where(settled, layout.diag(X), state.diagonal),
-        stiffness=xp.where(
-            slow, xp.minimum(GROWTH * state.stiffness, MAX_STIFFNESS), state.stiffness
-        ),
+        stiffness=xp.clip(factor * state.stiffness, 1, MAX_STIFFNESS),
         miss=xp.where(settled, miss, state.miss),
         ray=ray,
         length=(~stuck).astype(X.dtype),

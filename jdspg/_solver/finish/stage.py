@@ -54,7 +54,8 @@ def cover(data: Data, settings: Settings) -> bool:
     wanted = isinstance(settings.method, Tuned) and settings.method.finish
     if data.extra.is_box:
         return wanted and structured
-    return wanted and data.n <= lagrangian.MAX_VARIABLES and data.weights is None
+    small = data.n <= lagrangian.MAX_VARIABLES and data.m <= lagrangian.MAX_ROWS
+    return wanted and small and data.axes == 2
 
 
 class Best(NamedTuple):
@@ -116,7 +117,7 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
     if problem.penalty.is_box:
         method = functools.partial(newton.step, problem, _terms_to_factor(problem))
     else:
-        method = functools.partial(lagrangian.step, problem)
+        method = functools.partial(lagrangian.step, problem, lagrangian.matrix_of_rows(problem))
     step = functools.partial(steps.advance, problem, method, settings, last_step)
     near = problem.n * xp.maximum(LOOK_AHEAD * settings.aim, ALWAYS_LOOK)
 

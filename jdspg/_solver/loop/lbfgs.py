@@ -55,8 +55,7 @@ class _Descent(NamedTuple):
 
 def dtype(problem: Problem) -> np.dtype:
     """A direction needs few digits, so large problems save the memory traffic."""
-    short = problem.layout.n > LARGEST_SIZE_FOR_MANY and problem.penalty.is_box
-    return np.dtype(np.float32) if short else problem.C.dtype
+    return problem.C.dtype if problem.layout.n <= LARGEST_SIZE_FOR_MANY else np.dtype(np.float32)
 
 
 def empty(problem: Problem) -> History:

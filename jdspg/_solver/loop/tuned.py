@@ -174,19 +174,23 @@ def quasi_newton(
     space: Array,
     inverse: InverseGram | Linear | None,
 ) -> Point:
-    layout, W, X = problem.layout, iterate.point.W, iterate.X
+    layout, W, X, dtype = problem.layout, iterate.point.W, iterate.X, lbfgs.dtype(problem)
     if problem.penalty.is_box:
-        free, mixed_W = divide(problem, W, X, alpha, lbfgs.dtype(problem))
+        free, mixed_W = divide(problem, W, X, alpha, dtype)
     else:
-        free, mixed_W = problem.penalty.face(W, iterate.point.S), iterate.ascent.W
+        free, mixed_W = (
+            problem.penalty.face(W, iterate.point.S, dtype),
+            iterate.ascent.W.astype(dtype),
+        )
     mixed = Point(iterate.gradient.y, mixed_W)
     q, weights = lbfgs.backward(problem, history, free, mixed)
     if problem.penalty.is_box:
         V = layout.precondition(space, q.W, free)
     else:
         # Across the face, a spectral step of length one takes S to X, and a longer one overshoots.
-        along, spectral = free.along(q.W), free.stride / xp.maximum(alpha, 1)
-        V = layout.precondition(space, along, 1 / dual.root(problem, X)) - spectral * along
+        along, spectral = free.along(q.W), free.stride / xp.maximum(alpha, 1).astype(dtype)
+        metric = layout.outer((layout.diag(X) ** -0.5).astype(dtype))
+        V = layout.precondition(space, along, metric) - spectral * along
         V = free.step_along(V) + spectral * q.W
     guess = Point(q.y if inverse is None else inverse(q.y), V)
     return lbfgs.forward(problem, history, free, mixed, guess, weights, alpha)
@@ -249,13 +253,13 @@ def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, A
     ends = (old.point.W, old.ascent.W), (new.point.W, new.ascent.W)
     step, drop, slope, bend = secant(problem, *ends, lbfgs.dtype(problem))
     if not problem.penalty.is_box:
-        step += problem.penalty.stride * (new.point.S - old.point.S)
+        step += (problem.penalty.stride * (new.point.S - old.point.S)).astype(step.dtype)
     dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
     pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
     return pair, slope + xp.sum(dy * old.gradient.y), bend + xp.sum(dy * drop_y)
 
 
-@twin(twins.secant)
+@twin(twins.secant, any_penalty=True)
 def secant(problem: Problem, old: tuple, new: tuple, dtype: np.dtype) -> list[Array]:
     """The part of `compare` in W, from two pairs of W and the gradient in it."""
     (old_W, old_X), (new_W, new_X) = old, new
