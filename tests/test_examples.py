@@ -8,6 +8,7 @@ import pytest
 
 import jdspg
 from examples import (
+    beyond_the_lasso,
     dataframe_to_graph,
     demo,
     end_to_end,
@@ -53,6 +54,11 @@ def test_dataframe_to_graph(tmp_path):
 
 def test_several_groups(tmp_path):
     assert several_groups.main(tmp_path / "figure.png").coupling.strength > 0
+    assert (tmp_path / "figure.png").stat().st_size
+
+
+def test_beyond_the_lasso(tmp_path):
+    assert beyond_the_lasso.main(tmp_path / "figure.png") in (2, 3)
     assert (tmp_path / "figure.png").stat().st_size
 
 

@@ -177,7 +177,7 @@ def test_ebic_counts_free_parameters():
     C, price = cor(SAMPLES), np.log(300) + 2 * np.log(N)
     for penalty, count in [
         (Clustered([0.01], 0.004), lambda X: np.count_nonzero(np.unique(X[lag(N) > 0]))),
-        (Bounded([0.2], -0.45), lambda X: edges(X * (X != -0.45))),
+        (Bounded([0.2], -0.25), lambda X: edges(X * (X != -0.25))),
     ]:
         for refit in (False, True):
             chosen = selection.ebic(C, 300, penalty, refit=refit)

@@ -25,7 +25,8 @@ class Constraints:
     """Rows that compare A(X) with b. Build them with `dense`, `sparse`, `entries` or `operator`.
 
     Each of those takes a `sense`: "==", "<=" or ">=", or a list with one for each row. In the
-    solution, y is at most zero for a row "<=", at least zero for ">=", and zero if it has room.
+    solution, y is at most zero for a row "<=", at least zero for ">=", and zero or tiny if it
+    has room.
 
     A pytree: `b` and the coefficients may be traced, batched and differentiated. Rows may repeat,
     depend on each other and have any scale. For known zeros, `solve(zeros=...)` is much cheaper.
