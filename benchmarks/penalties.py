@@ -4,13 +4,15 @@ Every time is that to a relative error of 1e-6 in the objective.
 """
 
 import contextlib
+import functools
 import importlib.util
 import io
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jdspg
 
@@ -71,56 +73,47 @@ def _tol(problem: Problem) -> float:
     return ERROR * abs(float(problem.solve(tol=1e-4).objective)) / len(problem.C)
 
 
-def by_gglasso(problem: Problem, is_accurate: Callable) -> float | str:
+def by_gglasso(problem: Problem, best: float, cap: float) -> float | str:
     """With the loosest of its tolerances that is enough."""
     if importlib.util.find_spec("gglasso") is None:
         return "missing"
-    from gglasso.solver.functional_sgl_admm import ADMM_FSGL
-
-    C, penalty = problem.C, problem.penalty
-
-    def run(tol: float) -> np.ndarray:
-        size, start = penalty.groups.count(0), np.eye(len(C))
-        with contextlib.redirect_stdout(io.StringIO()):
-            found = ADMM_FSGL(C, penalty.strength, size, start, tol=tol, rtol=tol, max_iter=5000)
-        return found[0]["Theta"]
-
-    for tol in 10 ** -np.arange(4, 9, 0.5):
-        seconds, X = timing.timed(run, tol)
-        if is_accurate(X):
-            return seconds
+    for tol in 10.0 ** -np.arange(6, 14):
+        if isinstance(found := fresh.run(_gglasso, problem, tol, cap=cap), str):
+            return found
+        if problem.objective(found[1]) - best <= ERROR * abs(best):
+            return found[0]
     return "inexact"
 
 
-def large(folder: Path) -> None:
-    timing.header(
-        ["problem", "n", "jdspg", "iterations", "as one's own", "spectral", "iterations", "GGLasso"]
-    )
+def _gglasso(problem: Problem, tol: float) -> tuple[float, np.ndarray]:
+    from gglasso.solver.functional_sgl_admm import ADMM_FSGL
+
+    C, penalty = problem.C, problem.penalty
+    arguments = C, penalty.strength, penalty.groups.count(0), np.eye(len(C))
+    with contextlib.redirect_stdout(io.StringIO()), threadpool_limits(1):
+        # The first run compiles it.
+        for steps in (1, 100_000):
+            run = functools.partial(ADMM_FSGL, *arguments, tol=tol, rtol=tol, max_iter=steps)
+            seconds, found = timing.timed(run)
+    return seconds, (found[0]["Theta"] + found[0]["Theta"].T) / 2
+
+
+def large(folder: Path, cap: float) -> None:
+    """The rivals are fastest on one thread."""
+    timing.header(["problem", "n", "jdspg", "as one's own", "spectral", "GGLasso", "ratio"])
     for name, problem in large_cases(folder):
         best, tol = float(problem.solve().objective), _tol(problem)
-        ours, solution = timing.timed(lambda p=problem, tol=tol: p.solve(tol=tol), repeats=5)
+        ours, solution = timing.timed(functools.partial(problem.solve, tol=tol), repeats=5)
         rho = np.where(np.eye(len(problem.C)) > 0, 0, problem.penalty.rho)
         plain = rivals.in_numpy(problem.penalty.replace(rho=rho))
-        own = timing.timed(
-            lambda p=problem, tol=tol, plain=plain: jdspg.solve(p.C, plain, tol=tol), repeats=3
-        )[0]
-        rival, steps = timing.timed(rivals.spectral, problem.C, plain, ERROR * abs(best), repeats=2)
-        peer = ""
-        if isinstance(problem.penalty, jdspg.Blocks) and not problem.penalty.rho:
-            peer = by_gglasso(
-                problem, lambda X, p=problem, f=best: p.objective(X) - f <= ERROR * abs(f)
-            )
-        times = map(timing.cell, (ours, own, rival, peer))
-        timing.row(
-            name,
-            len(problem.C),
-            next(times),
-            solution.iterations,
-            next(times),
-            next(times),
-            steps,
-            next(times),
-        )
+        with threadpool_limits(1):
+            own = timing.timed(functools.partial(jdspg.solve, problem.C, plain, tol=tol))[0]
+            rival, steps = timing.timed(rivals.spectral, problem.C, plain, ERROR * abs(best))
+        applies = isinstance(problem.penalty, jdspg.Blocks) and not problem.penalty.rho
+        peer = by_gglasso(problem, best, cap) if applies else ""
+        least = min(rival, np.inf if isinstance(peer, str) else peer)
+        cells = f"{ours:.3g} ({solution.iterations})", own, f"{rival:.3g} ({steps})", peer
+        timing.row(name, len(problem.C), *map(timing.cell, (*cells, least / ours)))
 
 
 def _first_call(problem: Problem, solver: str | None, tol: float) -> tuple[float, float]:
@@ -166,7 +159,8 @@ def ellipsoids(folder: Path | None) -> None:
     for points in sets:
         rival = ""
         if len(points) <= 10_000:
-            rival = timing.timed(rivals.weight_exchange, points, ERROR, repeats=3)[0]
+            with threadpool_limits(1):
+                rival = timing.timed(rivals.weight_exchange, points, ERROR, repeats=3)[0]
         for form in ("dense", "operator")[len(points) > 10_000 :]:
             ours, steps, peak = fresh.run(_least_ellipsoid, points, form)
             timing.row(
@@ -195,7 +189,7 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=60, help="seconds for each peer")
     options = parser.parse_args()
     if "large" in options.parts and options.data is not None:
-        large(options.data)
+        large(options.data, options.cap)
     if "cvxpy" in options.parts:
         beside_cvxpy(options.sizes, options.cap)
     if "ellipsoid" in options.parts:

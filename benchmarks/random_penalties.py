@@ -70,6 +70,8 @@ def draw(seed: int, family: str, dtype: type) -> tuple[Problem, str]:
     rng = np.random.default_rng(seed)
     n, both = int(rng.choice(SIZES)), rng.random() < 1 / 3
     kind = rng.choice(KINDS) if both or family == "penalties" else "lasso"
+    # For CVXPY, the clustered penalty has n^4 / 4 terms.
+    n = min(n, 12) if kind == "clustered" else n
     shapes = SHAPES if family == "inequalities" else ("equal", "equal", *SHAPES[:2])
     shape = rng.choice(shapes) if both or family == "inequalities" else None
     C, label = random_problems.correlation(rng, n)

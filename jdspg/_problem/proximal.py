@@ -138,10 +138,12 @@ class Proximal:
         return self.value(inside) / far, D - inside / far
 
     def support(self, V: Array) -> tuple[Array, Array]:
-        """Likewise."""
-        far = 1 / (np.finfo(V.dtype).eps * self.layout.largest(abs(V)))
-        _, W, _, conjugate = self.point(None, far * V, 0)
-        return W / far, conjugate / far
+        """Likewise: U points from the nearest X at which P is finite to that point."""
+        layout, eps = self.layout, np.finfo(V.dtype).eps
+        far = 1 / (eps * layout.largest(abs(V)))
+        S = self._inside(outside := far * V / self.stride)
+        U = self.stride * (outside - S) / far
+        return U, layout.dot(U, S) + 4 * eps * layout.dot(abs(V), abs(S))
 
     def projected_step(self, W: Array, step: Array) -> Array:
         """Onto the set where P* is finite. The step is shortened to suit the metric of the prox."""
@@ -155,5 +157,7 @@ class Proximal:
 
     def nearest(self, X: Array, step: Array) -> Array:
         """Likewise for a step of X, onto the set where P is finite."""
-        V = X - step * self.layout.largest(-self.stride) / self.stride
-        return dataclasses.replace(self, step=np.finfo(X.dtype).eps ** 2 * self.step).shrink(V)
+        return self._inside(X - step * self.layout.largest(-self.stride) / self.stride)
+
+    def _inside(self, V: Array) -> Array:
+        return dataclasses.replace(self, step=np.finfo(V.dtype).eps ** 2 * self.step).shrink(V)

@@ -102,8 +102,11 @@ class Rows(NamedTuple):
 
     def with_terms(self) -> "Rows":
         """The same map, by its terms if it proves sparse."""
-        worthwhile = len(self.scale) > FEW_ROWS and self.layout.native
-        return self._replace(terms=self.find_terms()) if worthwhile else self
+        if self.terms is not None or len(self.scale) <= FEW_ROWS or not self.layout.native:
+            return self
+        terms = self.find_terms()
+        full = not self.layout.traced and 2 * terms.size > len(self.scale) * self.layout.length
+        return self if full else self._replace(terms=terms)
 
     def find_terms(self) -> Terms:
         """Unless they are known, that costs m n^2."""

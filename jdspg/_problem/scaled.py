@@ -66,12 +66,7 @@ class Problem(NamedTuple):
 
     @property
     def may_be_infeasible(self) -> bool:
-        return self.rows is not None or self.is_restricted
-
-    @property
-    def is_restricted(self) -> bool:
-        """Whether the penalty may bound X."""
-        return not self.penalty.is_box and self.penalty.extra.restricts
+        return self.rows is not None or (not self.penalty.is_box and self.penalty.extra.restricts)
 
     @property
     def primal_scale(self) -> tuple[Array, Array]:

@@ -15,6 +15,8 @@ from . import separation
 SINGULAR = 1e-15
 # A proof of infeasibility is sought once X is known to be this much larger than b.
 SUSPICIOUS_SIZE = 10.0
+# Outside a box, W may grow with y and hide that. Then it is cause enough to have so many steps.
+SUSPICIOUS_STEPS = 256
 # The search in a penalty's domain takes this many times the steps of that among the rows.
 DOMAIN_STEPS = 4
 # When this many iterations have found no feasible dual point, it is enough to show that one would
@@ -84,8 +86,9 @@ def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
 
 def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     """Search for a semidefinite U - A'y that shows it, as in `_bounds`, if y gives cause to."""
-    search = _search_domain if problem.is_restricted else _search_rows
+    search = _search_rows if problem.penalty.is_box else _search_domain
     due = (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE)
+    due |= (not problem.penalty.is_box) & (steps >= SUSPICIOUS_STEPS)
     return xp.cond(due, lambda: search(problem, iterate, steps), lambda: np.False_)
 
 
@@ -101,14 +104,18 @@ def _search_domain(problem: Problem, iterate: Iterate, steps: Array) -> Array:
 
 def _search_rows(problem: Problem, iterate: Iterate, steps: Array) -> Array:
     (y, W), size = iterate.point[:2], problem.size
-    cone = problem.penalty.lasso.cone()
+    cone, rows = problem.penalty.lasso.cone(), problem.rows
+    assert rows is not None
     homogeneous = problem._replace(C=xp.zeros_like(W), penalty=cone)
     scale = size / xp.sum(problem.b * y)
     start = Point(scale * y, cone.project(scale * (problem.C + W)))
 
     def proves(point: Point, D: Array) -> Array:
-        K = xp.sqrt(problem.layout.dot(D, D)) + problem.resolution * xp.sum(abs(point.y))
-        return xp.sum(problem.b * point.y) > _vast(problem) * K * size
+        """Momentum may have carried y and W past the signs that they are allowed."""
+        y, D = rows.project(point.y), abs(D) + abs(point.W - cone.project(point.W))
+        K = xp.sqrt(problem.layout.dot(D, D))
+        K += xp.sum(problem.resolution * abs(y) + abs(y - point.y))
+        return xp.sum(problem.b * y) > _vast(problem) * K * size
 
     return separation.search(homogeneous, start, True, steps, proves)
 
