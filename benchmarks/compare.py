@@ -1,4 +1,4 @@
-"""Compiling, paths, batches and memory. Beside another checkout, the two take turns."""
+"""Solves, paths, batches and memory. Beside another checkout, the two take turns."""
 
 import functools
 import subprocess
@@ -42,14 +42,6 @@ def value_and_gradient(names: list[str], folder: Path | None) -> Figures:
     return figures
 
 
-def compiling(*_: object) -> Figures:
-    jax.jit(lambda x: x + 1)(1.0)
-    return {
-        f"compiling `jit(solve)` at n = {n} (s)": timing.compiled(jdspg.solve, np.eye(n), 0.1)[0]
-        for n in (25, 400)
-    }
-
-
 def paths(_: list[str], folder: Path | None) -> Figures:
     figures = {}
     for name in ("stocks", "er"):
@@ -57,19 +49,6 @@ def paths(_: list[str], folder: Path | None) -> Figures:
             data = jax.device_put((C, jdspg.rho_grid(C, 20, ratio=0.05)))
             _, path = timing.compiled(jdspg.path, *data)
             figures[f"{name}, a path of 20 (s)"] = timing.timed(path, *data, repeats=3)[0]
-    return figures
-
-
-def compiling_the_finish(*_: object) -> Figures:
-    jax.jit(lambda x: x + 1)(1.0)
-    C, figures = np.eye(100), {}
-    rows = jdspg.Constraints.entries([0], [0], [1.0])
-    for name, options in (
-        ("known zeros", {"zeros": C < 0}),
-        ("constraints", {"constraints": rows}),
-    ):
-        seconds, _ = timing.compiled(lambda C, given: jdspg.solve(C, 0.1, **given), C, options)
-        figures[f"compiling `jit(solve)` with {name} (s)"] = seconds
     return figures
 
 
@@ -143,8 +122,6 @@ def main() -> None:
     parts = {
         f.__name__: f
         for f in (
-            compiling,
-            compiling_the_finish,
             solves,
             value_and_gradient,
             paths,

@@ -11,7 +11,7 @@ import numpy as np
 
 import jdspg
 
-from . import fresh, problems, scaling, timing
+from . import problems, scaling, timing
 
 BATCHES = ((1000, 20), (64, 100))
 PEER_SIZES, PEER_TOLERANCES = (20, 50, 80, 120, 160, 200), (1e-4, 1e-6, 1e-8)
@@ -47,13 +47,6 @@ def cost(
     assert np.isfinite(programs[1](*arguments)[1][1])
     timing.row(name, f"{forward:.3g}", f"{both:.3g}", f"{both / forward:.1f}")
     return both / forward
-
-
-def compiling(matrix: bool, finish: bool) -> float:
-    jax.jit(lambda x: x + 1)(1.0)
-    options = {} if finish else {"method": jdspg.Tuned(finish=False)}
-    gradient = jax.grad(lambda C, rho: jdspg.solve(C, rho, **options).precision.sum(), (0, 1))
-    return timing.compiled(gradient, np.eye(100), np.ones((100, 100)) if matrix else 0.1)[0]
 
 
 def by_cvxpylayers(n: int, eps: float) -> tuple[float, np.ndarray]:
@@ -98,7 +91,7 @@ def against_cvxpylayers(n: int, cap: float) -> bool:
 
 
 def main() -> None:
-    parser, parts = timing.parser(__doc__, data=True), ["cases", "batches", "compiling", "peer"]
+    parser, parts = timing.parser(__doc__, data=True), ["cases", "batches", "peer"]
     parser.add_argument("cases", nargs="*", default=problems.SPEED_SUITE[:7])
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
     parser.add_argument("--cap", type=float, default=60, help="seconds for one run of the peer")
@@ -118,11 +111,6 @@ def main() -> None:
         )
     if ratios:
         print(f"\nGeometric mean of the single cases: {np.exp(np.log(ratios).mean()):.2f}")
-    if "compiling" in options.parts:
-        timing.header(["rho", "finish", "compiling `jit(grad)` at n = 100 (s)"])
-        for matrix, finish in ((False, True), (True, False), (True, True)):
-            seconds = fresh.run(compiling, matrix, finish)
-            timing.row("matrix" if matrix else "scalar", finish and matrix, f"{seconds:.2g}")
     if "peer" not in options.parts:
         return
     if importlib.util.find_spec("cvxpylayers") is None:

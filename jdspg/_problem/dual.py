@@ -79,7 +79,7 @@ def slack_matrix(problem: Problem, point: Point) -> Array:
 
 def objective(problem: Problem, point: Point, logdet: Array) -> Array:
     """g(y, W), given logdet Z."""
-    value = xp.sum(problem.b * point.y) + logdet + problem.n
+    value = problem.over_rows(problem.b * point.y) + logdet + problem.n
     return value if point.conjugate is None else value - point.conjugate
 
 
@@ -100,7 +100,7 @@ def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Itera
     logdet, X = layout.invert(problem.C, change, coarse=coarse)
     slopes, d = gradient(problem, X), layout.diag(X)
 
-    sensitivity = rounding_gain(problem, change, X) + xp.sum(abs(problem.b * point.y))
+    sensitivity = rounding_gain(problem, change, X) + problem.over_rows(abs(problem.b * point.y))
     noise = xp.where(coarse, FLOAT32_EPS * sensitivity, problem.eps * sensitivity)
     if point.S is None:
         gain = stationarity(problem, point.W, X)
@@ -110,15 +110,10 @@ def evaluate(problem: Problem, point: Point, coarse: Array = np.False_) -> Itera
         more = sum(map(abs, layout.dots(point.S, point.W, problem.penalty.stride * point.S)))
         more += abs(point.conjugate)
         sensitivity, noise = sensitivity + more, noise + problem.eps * more
-    gain += xp.sum(slopes.y * y_step(problem, point.y, slopes.y / xp.mean(d) / xp.mean(d)))
+    if problem.rows is not None:
+        mean = layout.sum(d) / layout.n
+        gain += layout.sum(slopes.y * y_step(problem, point.y, slopes.y / mean / mean))
     return Iterate(point, objective(problem, point, logdet), slopes, gain, sensitivity, noise)
-
-
-def blank(problem: Problem, point: Point) -> Iterate:
-    """A placeholder, for a loop that has yet to evaluate its point."""
-    number, vector = problem.mu, Point(problem.b, problem.C)
-    rest = problem.layout.zeros_like((number, vector, number, number, number))
-    return Iterate(point, *rest)
 
 
 def advance(problem: Problem, point: Point, length: Array, direction: Point) -> Point:

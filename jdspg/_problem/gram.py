@@ -3,6 +3,7 @@
 With one, a method no longer depends on how the same constraints are written.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
 from jdspg._machine.linalg import krylov
 from jdspg._machine.linalg.routines import matmul
-from jdspg._machine.runtime import xp
+from jdspg._machine.runtime import hosted, xp
 from jdspg._machine.runtime.xp import Array
 
 from .constraints.forms import Dense, Some, Triplets
@@ -176,21 +177,27 @@ def _full(rows: Rows) -> Full:
 
 def solver(rows: Rows) -> Callable[[Array, Array], Array]:
     """The solution for a right-hand side, to a relative accuracy. It iterates if it must."""
-    gram = invert(rows)
+    factored = kind(rows) is Diagonal and rows.terms is not None and rows.layout.native
+    gram = _factor(rows) if factored else invert(rows)
     if isinstance(gram, Full):
         return lambda right, _: gram(right)
-    ridge = _ridge(rows) * (gram.norms if isinstance(gram, Diagonal) else rows.norms()) ** 2
-    ridge = ridge if rows.added is None else ridge + rows.added
+    norms = gram.norms if isinstance(gram, Diagonal) else rows.norms()
+    ridges = _ridge(rows) * norms**2 + (0 if rows.added is None else rows.added)
+    refined = functools.partial(_refined, rows, gram, ridges)
+    if isinstance(gram, Diagonal):
+        return refined
+    if rows.layout.hosts:
+        # Only the factor of a large problem is incomplete.
+        refined = functools.partial(hosted.call, _refined, rows, gram, ridges, like=ridges)
+    return lambda right, tol: xp.cond(gram.exact, lambda: gram(right), lambda: refined(right, tol))
+
+
+def _refined(rows: Rows, gram: InverseGram, ridges: Array, right: Array, tol: Array) -> Array:
     system = krylov.System(
-        lambda z: rows.apply(rows.adjoint(z)) + ridge * z, gram.__call__, krylov.inner
+        lambda z: rows.apply(rows.adjoint(z)) + ridges * z, gram.__call__, krylov.inner
     )
 
-    def refine(right: Array, tol: Array) -> Array:
-        def unfinished(now: krylov.State) -> Array:
-            return (now.size > tol**2 * now.first_size) & (now.steps < MAX_REFINEMENTS)
+    def unfinished(now: krylov.State) -> Array:
+        return (now.size > tol**2 * now.first_size) & (now.steps < MAX_REFINEMENTS)
 
-        return krylov.solve(system, right, unfinished).solution
-
-    if isinstance(gram, Diagonal):
-        return refine
-    return lambda right, tol: xp.cond(gram.exact, lambda: gram(right), lambda: refine(right, tol))
+    return krylov.solve(system, right, unfinished).solution

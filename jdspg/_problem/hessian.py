@@ -43,7 +43,8 @@ class Hessian(NamedTuple):
     stretch: Array = 1.0  # of the metric
 
     def inner(self, a: Point, b: Point) -> Array:
-        return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
+        on_rows = 0 if self.rows is None else self.layout.sum(a.y * b.y)
+        return on_rows + self.layout.dot(a.W, b.W)
 
     def expand(self, u: Point) -> Array:
         """B u."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import Array
@@ -16,14 +16,16 @@ class Tuned:
     It stops on the duality gap and does not depend on units.
 
     Attributes:
-        pure_xla: True uses XLA's own operations on the CPU too, as accelerators always do, in
-            place of the native kernels. It is much slower.
-        finish: False leaves Newton's method out. Under `jit` that saves most of the time to compile
-            and of the memory, but an ill-conditioned problem may then run to `max_iter`.
+        pure_xla: True runs on the CPU what accelerators always run: XLA's own operations in place
+            of the native kernels, and the items of a batch together. It is much slower.
+        finish: Whether to use Newton's method. Compiled code on the CPU leaves it to NumPy.
+            "compiled" compiles it too, which takes seconds, and pays if a program solves hundreds
+            of small ill-conditioned problems. False leaves it out, so that those may run to
+            `max_iter`; on an accelerator or in an export, that saves most of the time to compile.
     """
 
     pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})
-    finish: bool = dataclasses.field(default=True, metadata={"static": True})
+    finish: bool | Literal["compiled"] = dataclasses.field(default=True, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass

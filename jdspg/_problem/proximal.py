@@ -12,15 +12,19 @@ X - S'. Every dual point is made in this way, and keeps its S', which has exact 
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from jdspg._machine.linalg.layout import Layout
-from jdspg._machine.runtime import xp
+from jdspg._machine.runtime import hosted, xp
 from jdspg._machine.runtime.xp import Array
 
 from .penalties.extra import Extra, Linear
 from .penalties.lasso import Box
 from .point import Point
+
+# From so many variables on, NumPy sorts their entries faster than XLA, its call included.
+LEAST_HOSTED = 20
 
 
 class Face(NamedTuple):
@@ -36,6 +40,7 @@ class Face(NamedTuple):
         return self.stride * self.along(V / self.stride)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Proximal:
     layout: Layout
@@ -82,6 +87,8 @@ class Proximal:
         return self.layout.pack(X, 1 / self.units.astype(X.dtype))
 
     def shrink(self, V: Array) -> Array:
+        if self.extra.sorts and self.layout.hosts and self.layout.n >= LEAST_HOSTED:
+            return hosted.call(Proximal.shrink, self, V, like=V)
         return self._taken(self.extra.shrink(self.box, self._given(V), self.step))
 
     def value(self, X: Array) -> Array:

@@ -138,13 +138,16 @@ class Rows(NamedTuple):
 
     def norms(self) -> Array:
         """Roughly each row's norm, without squares that could overflow; 1 for an empty row."""
+        if isinstance(form := self.constraints._form, Triplets) and form.fixes_entries:
+            norms = abs(self.apply(xp.ones_like(self.gain)))
+            return xp.where(norms > 0, norms, 1)
         bits = random_bits(self.layout.arrays.arange(1, len(self.gain) + 1, dtype=np.uint32))
         bits ^= bits >> 16
 
         def probe(index: Array) -> Array:
             return signs(bits, index.astype(np.uint32), self.gain.dtype)
 
-        if isinstance(self.constraints._form, Dense) and len(self.scale) > FEW_ROWS:
+        if isinstance(form, Dense) and len(self.scale) > FEW_ROWS:
             # One pass over A serves all.
             each = xp.vmap(probe, self.layout.arrays.arange(PROBES, dtype=np.int32))
             stack = xp.vmap(self.layout.unpack, self.gain[None] * each)

@@ -13,6 +13,7 @@ import numpy as np
 from jdspg._machine.linalg.dense import diagonal
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
+from jdspg._machine.runtime.routes import Route
 from jdspg._machine.runtime.xp import Array
 
 from .constraints import algebra
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
     interrupt: Array | None = None  # for every long loop to ask after
     widened: bool = False  # as in `Data`
     exact: bool = False  # whether C has all the digits of float64 even so
+    route: Route = Route(cpu=True, native=False, traced=False)
 
     @property
     def n(self) -> int:
@@ -73,8 +75,12 @@ class Problem(NamedTuple):
         """d and c, with which the user's X_ij is ours times c d_i d_j."""
         return (1 / self.scale, self.mu) if self.penalty.is_box else (self.penalty.units, 1)
 
+    def over_rows(self, vector: Array) -> Array:
+        """Its sum. A kernel of the layout takes less time to compile than one of XLA."""
+        return self.layout.sum(vector) if vector.size else self.C.dtype.type(0)
+
     def inner(self, a: Point, b: Point) -> Array:
-        return xp.sum(a.y * b.y) + self.layout.dot(a.W, b.W)
+        return self.over_rows(a.y * b.y) + self.layout.dot(a.W, b.W)
 
     def to_user_value(self, value: Array) -> Array:
         return self.unit * (value + self.layout.sum(2 * xp.log(self.scale) - xp.log(self.mu)))

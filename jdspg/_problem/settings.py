@@ -6,7 +6,7 @@ import numpy as np
 
 from jdspg._machine.runtime.xp import Array
 
-from .options import DSPG, Derivative, Tuned
+from .options import DSPG, Tuned
 from .solution import Solution, graph_of
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     own_rule: Array  # stop by the method's rule, not on the gap
     max_iter: Array
     init: WarmStart | None
-    derivative: Derivative
+    derivative: Any  # a `Derivative`, which the stages do without
     callback: Any = None
     interrupt: Any = None  # see `_machine/runtime/interrupts.py`
     valid: Any = np.True_  # False if an argument that could not be refused has a bad value

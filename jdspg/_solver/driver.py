@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,13 @@ def solve(data: Data, settings: Settings) -> Solution:
 
 @routed
 def _solve(route: Route, data: Data, settings: Settings) -> Solution:
+    settings = settings._replace(derivative=None)
     if not (route.native and sweeps.cover(data, settings)):
         return route.one_at_a_time(functools.partial(_go_on, route))(data, settings, settings.init)
 
     def after_sweeps(swept: Solution, usable: Array, data: Data, settings: Settings) -> Solution:
-        return _go_on(route, data, settings, WarmStart.of(swept, usable), swept)
+        spare = dataclasses.replace(route, spare=True)
+        return _go_on(spare, data, settings, WarmStart.of(swept, usable), swept)
 
     swept, usable, history = sweeps.run(data, settings)
     settings = settings._replace(init=None)
@@ -61,7 +64,9 @@ def _go_on(
     def one_round(old: _Round) -> _Round:
         start = WarmStart.of(old.before, old.usable)
         now = loop.run(route, data, settings, start, old.before.iterations, old.first)
-        unfinished = functools.partial(finish.run, route, data, settings, now)
+        compiled = getattr(settings.method, "finish", None) == "compiled"
+        call: Any = operator.call if compiled else functools.partial(route.seldom, like=now)
+        unfinished = functools.partial(call, finish.run, route, data, settings, now)
         return _Round(xp.cond(now.status == RUNNING, unfinished, lambda: now), np.True_, np.False_)
 
     zeros = blank(data.C, data.m)

@@ -73,7 +73,8 @@ def fit(R: Array, evidence: Evidence, known_zero: Array) -> Regressions:
         left = xp.where(tells, xp.minimum(left, 1 / inflation), left)
         return _on(R, chosen)._replace(unexplained=left)
 
-    return xp.cond(xp.all(load <= MOST_LOAD) & (values[0] > floor), on_all, on_few)
+    definite = values[0] > n * np.finfo(R.dtype).eps
+    return xp.cond(xp.all(load <= MOST_LOAD) & definite, on_all, on_few)
 
 
 class _Search(NamedTuple):

@@ -1,8 +1,9 @@
-"""The route that a GPU takes. With one, every model runs on it; the CPU stands in for a few.
+"""The route that a GPU takes. Where there is none, `pure_xla=True` runs it on the CPU.
 
 To run this file on a machine with a GPU, nothing need be built.
 """
 
+import functools
 import re
 
 import jax
@@ -12,73 +13,85 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jdspg
-from jdspg import Constraints, Fused, Group, Signed
+from benchmarks import waits
+from jdspg import Blocks, Bounded, Clustered, Constraints, ElasticNet, Fused, Group, Signed
 from jdspg._machine.linalg import plain
-from jdspg._machine.runtime import host, routes
+from jdspg._machine.runtime import host
 from jdspg._models.entry import memory
-from tests.problems import BASE, FORMS, SOME_ZEROS, N, chain, cor, lag, noise, symmetric
+from tests.problems import BASE, FORMS, SOME_ZEROS, N, ar, chain, cor, lag, noise, symmetric
 
-HAS_GPU = jax.default_backend() != "cpu"
+PURE, QUICK = jdspg.Tuned(pure_xla=True), jdspg.Tuned(pure_xla=True, finish=False)
 PAIR = np.stack([BASE, cor(chain(100, N, 0.5, 1))])
 UNIT_DIAGONAL = Constraints.entries(range(N), range(N), np.ones(N))
+CAPS = Constraints.sparse([0, 0, 1], [0, 1, 2], [0, 1, 2], [1, 1, 1], [1.5, 9], "<=")
 PRODUCT = Constraints.operator(lambda X: (X @ jnp.ones((N, 2), X.dtype))[0, 0], 1.0)
 
 
-def solving(**options):
-    return lambda C, rho, tol=None: jdspg.solve(C[0], rho, **options, tol=tol)
+class Ridge(jdspg.Penalty):
+    weight: float
+
+    def value(self, X):
+        return self.weight * (X**2).sum() / 2
+
+    def prox(self, V, step):
+        return V / (1 + step * self.weight)
 
 
+def solving(penalty=lambda rho: rho, **fixed):
+    return lambda C, rho, **options: jdspg.solve(C[0], penalty(rho), **fixed, **options)
+
+
+def joint(coupling):
+    return lambda C, rho, **options: jdspg.solve_joint(C, rho, coupling, weights=[1, 2], **options)
+
+
+# Every model, penalty and form of rows, and so every way to a derivative. Each is dear to compile.
 MODELS = {
-    "lasso": solving(),
-    "matrix": lambda C, rho, tol=None: jdspg.solve(
-        C[0], rho * (1 + lag(N) / N).astype(C.dtype), tol=tol
+    "published": solving(),
+    "signed": solving(
+        lambda rho: Signed(np.inf, rho * np.float32(1 + lag(N) / N).astype(rho.dtype))
     ),
-    "signed": lambda C, rho, tol=None: jdspg.solve(C[0], Signed(np.inf, rho), tol=tol),
-    "zeros": solving(zeros=SOME_ZEROS),
-    "published": solving(method=jdspg.DSPG()),
-    **{name: solving(constraints=form) for name, form in FORMS.items()},
-    "product": solving(constraints=PRODUCT),
     "stiff": solving(mu=1e-3, constraints=UNIT_DIAGONAL),
-    "group": lambda C, rho, tol=None: jdspg.solve_joint(C, rho, Group(0.05), tol=tol),
-    "consecutive": lambda C, rho, tol=None: jdspg.solve_joint(C, rho, Fused(0.05), tol=tol),
-    "all pairs": lambda C, rho, tol=None: jdspg.solve_joint(C, rho, Fused(0.05, "all"), tol=tol),
-    "latent": lambda C, rho, tol=None: jdspg.solve_latent(C[0], rho, 0.2, tol=tol),
+    "elastic": solving(lambda rho: ElasticNet(rho, 0.1), constraints=CAPS),
+    "blocks": solving(lambda rho: Blocks(rho / 2, rho, np.arange(N) // 3), zeros=SOME_ZEROS),
+    "clustered": solving(lambda rho: Clustered(rho, 1e-3)),
+    "bounded": solving(lambda rho: Bounded(rho, -0.3, 2.0), constraints=PRODUCT),
+    "own": solving(Ridge, constraints=FORMS["dense"]),
+    "group": joint(Group(0.05)),
+    "consecutive": joint(Fused(0.05)),
+    "all pairs": joint(Fused(0.05, "all")),
+    "latent": lambda C, rho, **options: jdspg.solve_latent(C[0], rho, 0.2, **options),
 }
-CASES = [(name, dtype) for name in MODELS for dtype in ("float32", "float64")]
-
-
-@pytest.fixture
-def gpu_route(monkeypatch):
-    on_platform = routes.on_platform
-    monkeypatch.setattr(routes, "on_platform", lambda _, pure_xla: on_platform("cuda", pure_xla))
+METHODS = {"published": jdspg.DSPG(pure_xla=True), "stiff": PURE}
 
 
 def lowered(function, *arguments, platform="cuda"):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize(("name", "dtype"), CASES if HAS_GPU else [("latent", "float32")])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
-def test_batches_and_their_gradients_match_the_host(name, dtype, gpu_route):
+def test_batches_and_their_gradients_match_the_host(name, dtype):
     C, rhos, model = PAIR.astype(dtype), np.array([0.1, 0.22], dtype), MODELS[name]
     weights = symmetric(N, 1).astype(dtype)
 
     def loss(rho, C):
-        X = (solution := model(C, rho)).precision
+        X = (solution := model(C, rho, method=METHODS.get(name, QUICK))).precision
         return jnp.sum(X * jnp.broadcast_to(weights, X.shape)), solution
 
     with jax.enable_x64(dtype == "float64"):
         program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)))
         slopes, found = jax.device_get(program(rhos, C))
     for k, rho in enumerate(rhos.astype(float)):
-        low, middle, high = (model(C.astype(float), rho + h, 1e-13) for h in (-1e-4, 0, 1e-4))
+        low, middle, high = (model(C.astype(float), rho + h, tol=1e-13) for h in (-1e-4, 0, 1e-4))
         assert found.converged[k]
         assert_allclose(found.objective[k], middle.objective, rtol=1e-5, atol=1e-5)
         difference = np.sum(weights * np.subtract(high.precision, low.precision)) / 2e-4
         assert_allclose(slopes[k], difference, rtol=0.01, atol=1e-3)
 
 
-def test_a_batch_runs_no_stage_and_sends_no_report_that_no_item_needs(gpu_route, monkeypatch):
+def test_a_batch_runs_no_stage_and_sends_no_report_that_no_item_needs(monkeypatch):
     pencil, finishes, reports = plain.Plain.pencil, [], []
 
     def counted(layout, X, Z):
@@ -86,7 +99,9 @@ def test_a_batch_runs_no_stage_and_sends_no_report_that_no_item_needs(gpu_route,
         return pencil(layout, X, Z)
 
     def solve(rho):
-        return jdspg.solve(BASE[:5, :5], rho * np.ones((5, 5)), callback=reports.append)
+        return jdspg.solve(
+            BASE[:5, :5], rho * np.ones((5, 5)), callback=reports.append, method=PURE
+        )
 
     monkeypatch.setattr(plain.Plain, "pencil", counted)
     found = jax.jit(jax.vmap(solve))(np.array([0.01, 0.2, 0.9]))
@@ -97,11 +112,20 @@ def test_a_batch_runs_no_stage_and_sends_no_report_that_no_item_needs(gpu_route,
     assert not finishes
 
 
-def test_ill_conditioned_float32_problems_converge(gpu_route):
+def test_ill_conditioned_float32_problems_converge():
     C = np.stack([cor(noise(15, 30, seed).cumsum(1)) for seed in range(6)]).astype(np.float32)
     with jax.enable_x64(False):
-        found = jax.jit(jax.vmap(jdspg.solve))(C, np.geomspace(1e-2, 1e-4, len(C)))
+        solve = functools.partial(jdspg.solve, method=PURE)
+        found = jax.jit(jax.vmap(solve))(C, np.geomspace(1e-2, 1e-4, len(C)))
     assert found.converged.all()
+
+
+def test_an_iteration_of_a_batch_makes_the_host_wait_about_three_times():
+    def solve(tol, rho):
+        return jdspg.solve(ar(13, 0.8), rho, tol=tol, method=QUICK)
+
+    _, _, rates = waits.count(jax.vmap(solve, (None, 0)), np.array([0.02, 0.1]))
+    assert 3 <= rates["waits"] < 5
 
 
 @pytest.mark.parametrize("name", ["group", "latent"])

@@ -36,6 +36,10 @@ def test_exit_while_daemon_threads_solve():
     assert_all_finish(*(start_script("guest", "daemon", kind) for kind in ("usual", "shared")))
 
 
+def test_exit_while_compiled_code_is_in_python():
+    assert_all_finish(start_script("guest", "hosted", "usual"))
+
+
 def test_each_limit_on_threads_counts():
     assert_all_finish(
         start_script("guest", "one_thread", "usual", JDSPG_TEST_LIMIT="pinned"),

@@ -90,7 +90,7 @@ def test_the_route_follows_the_platform_of_the_lowering(method, monkeypatch):
         assert operations(lowered(solve, 1e-8, "cuda")) == operations(ours)
 
 
-def test_accelerators_batch_and_the_cpu_loops():
+def test_accelerators_batch_their_factorisations_and_the_cpu_loops():
     C, rhos = cor(chain(50, 6, 0.6)), np.array([0.05, 0.4, 0.1])
 
     def factorizations(platform):

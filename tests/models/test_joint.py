@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jdspg
 from benchmarks.joint_problems import KINDS, Joint, correlations, drifting
-from jdspg import Fused, Group, Signed, Status, Tuned, plot, selection, solve_joint
+from jdspg import Fused, Group, Signed, Status, plot, selection, solve_joint
 from jdspg._machine import kernels
 from jdspg._problem.penalties.extra import for_groups
 from jdspg._problem.penalties.signed import read_box
@@ -274,11 +274,6 @@ def test_vmap_in_default_float32():
     assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     assert_certified(problem, jax.tree.map(lambda x: x[0], batch), 1e-5)
     assert_array_equal(batch.precision[0], plain.precision)
-
-
-def test_pure_xla():
-    problem = Joint(C, 0.1, "all", 0.05, WEIGHTS)
-    assert_certified(problem, problem.solve(method=Tuned(pure_xla=True)))
 
 
 # At these strengths no difference crosses a kink.

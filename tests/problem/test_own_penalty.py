@@ -117,7 +117,8 @@ def test_jit_vmap_and_derivatives_in_every_input():
 
     def loss(penalty, C, mu, b):
         rows = dataclasses.replace(ROWS, b=b)
-        s = jdspg.solve(C, penalty, mu=mu, zeros=ZEROS, constraints=rows, tol=1e-13)
+        options = {"tol": 1e-13, "method": jdspg.Tuned(finish=False)}
+        s = jdspg.solve(C, penalty, mu=mu, zeros=ZEROS, constraints=rows, **options)
         return jnp.sum(weights * (s.precision + s.W)) + s.y.sum() + s.objective
 
     inputs = Even(0.11, 0.05), BASE, 0.8, GENERAL_B

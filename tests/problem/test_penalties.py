@@ -244,3 +244,9 @@ def test_its_value_and_prox_alone_give_the_same_answer(kind):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_blocks_of_strongly_correlated_variables():
+    """Its steps get short, and must not leave the primal point behind."""
+    C = cor(noise(100, 50).cumsum(1))
+    assert jdspg.solve(C, jdspg.Blocks(0.0, 0.5, np.arange(50) // 4)).converged

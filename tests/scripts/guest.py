@@ -7,6 +7,7 @@ import shutil
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -109,6 +110,17 @@ def daemon():
         threading.Thread(target=forever, args=[n], kwargs=options, daemon=True).start()
     started.wait()
     time.sleep(0.3)
+
+
+def hosted():
+    """Stages on the host: from several threads at once, and still running at the exit."""
+    rows = jdspg.Constraints.entries(range(60), range(60), np.ones(60))
+    solve = jax.jit(lambda mu: jdspg.solve(ar(60, 0.9), 0.05, mu=mu, constraints=rows))
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(lambda mu: bool(solve(mu).converged), [1e-3] * 3))
+    for _ in range(20):
+        solve(1e-4)
+    time.sleep(0.1)
 
 
 def after_main():

@@ -164,7 +164,7 @@ def test_the_finish_under_jit_at_any_size(monkeypatch):
     for solve in (jdspg.solve, jax.jit(jdspg.solve)):
         step.reset_mock()
         solutions.append(solve(C, rho, tol=1e-5))
-        assert step.called and solutions[-1].converged
+        assert solutions[-1].converged and step.called
     assert solutions[0].iterations == solutions[1].iterations
     assert_allclose(solutions[0].precision, solutions[1].precision, atol=1e-3)
 

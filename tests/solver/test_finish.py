@@ -117,14 +117,6 @@ def test_an_operator_in_float32_with_x64_off():
     assert_solved(problem, solution, tol=1e-5)
 
 
-def test_pure_xla_with_a_callback():
-    problem, history = stiff.refit(stiff.autoregressive(N, 0.9, 5), 3), []
-    solution = problem.solve(method=jdspg.Tuned(pure_xla=True), callback=history.append)
-    assert_solved(problem, solution)
-    assert [step.iteration for step in history] == list(range(1, solution.iterations + 1))
-    assert history[-1].gap <= 1e-6
-
-
 def test_an_unfinished_solve_shows_no_false_bound():
     problem = stiff.completion(N, 0.9995, 200)
     optimum = problem.solve()

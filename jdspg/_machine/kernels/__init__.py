@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jdspg._machine.runtime import allowance, exits, host, xp
+from jdspg._machine.runtime import allowance, exits, host, hosted, xp
 
 from . import blas
 
@@ -24,6 +24,8 @@ try:
     _blas = blas.find(_module.routines().split())
     _module.connect(min([2**15, *_limits.values()]), *_blas[1:])
     jax.ffi.register_ffi_target(TARGET, _module.handler(), platform="cpu")
+    jax.ffi.register_ffi_target(hosted.TARGET, _module.handler_for(hosted.visit), platform="cpu")
+    exits.doors.append(_module.turn_away)
     _kernels = _module
 except ModuleNotFoundError:
     _failure = "they were not built"

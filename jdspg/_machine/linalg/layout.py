@@ -41,6 +41,11 @@ class Layout(abc.ABC):
         return jnp if self.traced else np
 
     @property
+    def hosts(self) -> bool:
+        """Whether it is for compiled code that can call stages on the host."""
+        return self.native and self.traced
+
+    @property
     def size(self) -> int:
         """The variables of all the groups in a `Stack`."""
         return self.n

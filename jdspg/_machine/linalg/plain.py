@@ -5,17 +5,13 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jax import lax
 
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
 from . import spectrum
 from .layout import Layout
-from .routines import cholesky, eigh, matmul, solve_lower
-
-# Float64 vectors up to this length may be added up in sequence.
-LONGEST_SEQUENTIAL_SUM = 2**15
+from .routines import cholesky, eigh, matmul, orthonormal, solve_lower
 
 
 def take(array: Array, *index: Array) -> Array:
@@ -72,15 +68,7 @@ class Plain(Layout):
         return take(d, self.rows) * take(d, self.columns)
 
     def sums(self, *vectors: Array) -> list[Array]:
-        terms = [vector.astype(self.dtype) for vector in vectors]
-        length, *others = {len(vector) for vector in terms}
-        short = self.dtype == np.float64 and 0 < length <= LONGEST_SEQUENTIAL_SUM
-        if others or not (short and self.traced):
-            return [xp.sum(vector) for vector in terms]
-        # XLA compiles one sum into three kernels, but simultaneous ones into a single kernel.
-        terms = terms * 2 if len(terms) == 1 else terms
-        sums = lax.reduce(terms, [0.0] * len(terms), lambda a, b: list(map(lax.add, a, b)), (0,))
-        return sums[: len(vectors)]
+        return [xp.sum(vector.astype(self.dtype)) for vector in vectors]
 
     def totals(self, *packed: Array) -> list[Array]:
         terms = (M.astype(self.dtype) for M in packed)
@@ -124,7 +112,7 @@ class Plain(Layout):
         if spectrum.rank(self.n) == self.n:
             values, U = eigh(matrix)
         else:
-            Q = self.arrays.linalg.qr(matmul(matrix, spectrum.sketch(self.n, self.arrays)))[0]
+            Q = orthonormal(matmul(matrix, spectrum.sketch(self.n, self.arrays)))
             values, rotation = eigh(matmul(Q.T, matmul(matrix, Q)))
             U = matmul(Q, rotation)
         space = xp.stack([U.T, spectrum.gain(values)[:, None] * U.T])

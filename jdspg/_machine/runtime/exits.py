@@ -1,6 +1,7 @@
-"""Halting daemon threads in the middle of a solve, before the interpreter ends them.
+"""Stopping the solves of other threads, before the interpreter ends.
 
-Older Pythons do that by unwinding a thread's stack, which aborts the process if jaxlib is on it.
+Older Pythons end a daemon thread by unwinding its stack, which aborts the process if jaxlib is on
+it. So such a thread halts. XLA waits for its own threads, so one of those must leave Python.
 """
 
 import atexit
@@ -21,6 +22,9 @@ QUIET_LOOKS = 10
 
 _closer: int | None = None
 _safe: set[CodeType] = set()
+visitors: set[int] = set()  # the threads that compiled code has sent into Python
+# Each turns new ones away, and tells how many are still inside.
+doors: list[Callable[[], int]] = []
 
 
 def safe_in(function: Function) -> Function:
@@ -37,6 +41,8 @@ def _halt() -> None:
 
 def checkpoint() -> None:
     if _closer is not None and _closer != threading.get_ident():
+        if threading.get_ident() in visitors:
+            raise SystemExit
         _halt()
 
 
@@ -53,8 +59,10 @@ class _Last:
         # multiprocessing drops it early, in a child that has just been forked.
         if threading.main_thread().is_alive():
             return
-        _closer, end = threading.get_ident(), time.monotonic() + PATIENCE
-        quiet = 0
+        _closer = threading.get_ident()
+        while any(close() for close in doors):
+            time.sleep(0.001)
+        quiet, end = 0, time.monotonic() + PATIENCE
         while quiet < QUIET_LOOKS and time.monotonic() < end:
             others = [top for thread, top in sys._current_frames().items() if thread != _closer]
             if not others:

@@ -14,13 +14,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jdspg._machine import kernels
 from jdspg._machine.arrays import is_staged, is_traced
 
-from . import workers
-from .routes import Route, routed
+from . import workers, xp
 
 Result = TypeVar("Result")
 
@@ -73,10 +72,7 @@ def interruptible(run: Callable[[Any], Result], *arguments: Any) -> Result:
         raise
 
 
-@routed
-def _ask(route: Route, number: Array, anchor: Any) -> Array:
-    if not route.cpu:
-        return jax.numpy.bool(False)
+def _ask(number: Array, anchor: Any) -> Array:
     if kernels.is_loaded():
         return kernels.call("interrupted", [_ANSWER], number, anchor)[0]
 
@@ -88,4 +84,8 @@ def _ask(route: Route, number: Array, anchor: Any) -> Array:
 
 def interrupted(number: Array | None, anchor: Array) -> Array | np.bool:
     """Whether to stop. `anchor` is a scalar that changes, lest XLA ask once for a whole loop."""
-    return np.False_ if number is None else _ask(number, anchor, pure_xla=True)
+    if number is None:
+        return np.False_
+    if not xp.is_jax(number, anchor):
+        return _ask(number, anchor)
+    return lax.platform_dependent(number, anchor, cpu=_ask, default=lambda *_: np.False_)

@@ -73,6 +73,9 @@ def cond(
         def skip() -> State:
             return jax.tree.map(jnp.zeros_like, run.eval_shape())
 
+        # A side that only passes values on is not worth the wait for a branch.
+        if not run.trace().jaxpr.eqns:
+            return run()
         return lax.cond(_anyone(items), run, skip)
 
     results = side(condition, if_true), side(~condition, otherwise)

@@ -18,18 +18,34 @@ from jax.interpreters import batching, mlir
 
 from jdspg._machine import kernels
 
-from . import lockstep, placement, xp
+from . import hosted, lockstep, placement, xp
 
 GPUS = "cuda", "rocm"
 
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    cpu: bool
+    cpu: bool  # False on an accelerator, and where the CPU stands in for one
     native: bool
     traced: bool = True
     float64: bool = True  # whether the device has it
     batched: bool = False  # whether `vmap` runs it for several items together
+    spare: bool = False  # whether the loop is only there in case the sweeps give way
+
+    @property
+    def waits(self) -> bool:
+        """Whether the host must wait for the device at each branch and each test of a loop."""
+        return not self.cpu
+
+    def seldom(self, stage: Callable[..., Any], *arguments: Any, like: Any = None) -> Any:
+        """`stage(*arguments)`, where running it costs users less time than compiling it would."""
+        if self.native and self.traced:
+            return hosted.call(stage, *arguments, like=like)
+        return stage(*arguments)
+
+    def between(self, stage: Callable[..., Any], *arguments: Any, like: Any = None) -> Any:
+        """The same for a stage between the steps of the loop, which is as seldom as that."""
+        return self.seldom(stage, *arguments, like=like) if self.spare else stage(*arguments)
 
     def one_at_a_time(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """On the CPU, make `vmap` of `function` a compiled loop over the batch.
@@ -75,10 +91,11 @@ class Route:
         return each
 
 
-def on_platform(platform: str | None, pure_xla: bool) -> Route:
-    if platform == "cpu":
-        return Route(cpu=True, native=not pure_xla and kernels.available())
-    return Route(cpu=False, native=False, float64=platform in ("gpu", *GPUS))
+def on_platform(platform: str | None, pure_xla: bool, exported: bool = False) -> Route:
+    """An exported program must run where these kernels, or this version of them, are absent."""
+    if platform == "cpu" and not pure_xla:
+        return Route(cpu=True, native=not exported and kernels.available())
+    return Route(cpu=False, native=False, float64=platform in ("cpu", "gpu", *GPUS))
 
 
 def at_once() -> Route:
@@ -156,9 +173,8 @@ def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple:
 
 
 def _lower(platform: str | None, context: Any, *operands: Any, program: _Program) -> Any:
-    # An exported program must run where these kernels, or this version of them, are absent.
-    portable = program.pure_xla or context.module_context.lowering_parameters.for_export
-    route = on_platform(platform, portable)
+    exported = context.module_context.lowering_parameters.for_export
+    route = on_platform(platform, program.pure_xla, exported)
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(program.run, route))(context, *operands)
 

@@ -79,6 +79,8 @@ def convert(
     method = Tuned() if method is None else method
     if not isinstance(method, DSPG | Tuned):
         raise ValueError(f"method must be None, jdspg.Tuned() or jdspg.DSPG(), not {method!r}")
+    if isinstance(method, Tuned) and method.finish not in (True, False, "compiled"):
+        raise ValueError(f"finish must be True, False or 'compiled', not {method.finish!r}")
     if isinstance(method, DSPG) and not (isinstance(method.M, int | np.integer) and method.M >= 1):
         raise ValueError(f"method: M must be an integer of at least 1, not {method.M!r}")
     derivative = Derivative() if derivative is None else derivative

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdspg._machine.arrays import cast, is_traced, shaped_array
-from jdspg._machine.runtime import forks, xp
+from jdspg._machine.runtime import forks, hosted, xp
 from jdspg._machine.runtime.captured import Captured
 from jdspg._machine.runtime.xp import Array
 
@@ -24,6 +24,8 @@ SPARSE_SHARE, SPARSE_LINES = 1 / 8, 2
 # An A of up to so many entries is cheap as it is, and a full Gram matrix copes better with rows
 # that are dependent up to rounding.
 SMALL_ARRAY = 10**5
+# Beyond so many, the stages that need an operator are compiled, which takes no such memory.
+LARGEST_HOSTED_ARRAY = 2**22
 
 
 def prepare(constraints: Any, n: int, dtype: np.dtype) -> Constraints | None:
@@ -67,6 +69,18 @@ def compacted(constraints: Constraints | None) -> Constraints | None:
         return constraints
     k, i, j = np.nonzero(A)
     return Constraints(constraints.b, Triplets(k, i, j, A[k, i, j]), constraints._signs)
+
+
+@hosted.for_host.register
+def _(constraints: Constraints) -> Constraints:
+    """The host cannot run an operator, but it can use its matrices."""
+    form, b = constraints._form, constraints.b
+    if not isinstance(form, Traced):
+        return constraints
+    if len(b) * form.n**2 > LARGEST_HOSTED_ARRAY:
+        return hosted.for_host(form.fn)
+    A = form.pull_back(jnp.eye(len(b), dtype=b.dtype), form.n)
+    return Constraints(b, Dense(A), constraints._signs)
 
 
 def _trace(form: Function, n: int, m: int, dtype: np.dtype) -> Traced:

@@ -76,6 +76,11 @@ class Traced:
 
     fn: Captured
 
+    @property
+    def n(self) -> int:
+        X: Any = self.fn.jaxpr.invars[0].aval
+        return X.shape[0]
+
     def apply(self, X: Array, m: int) -> Array:
         return self._run(_apply, X)
 
@@ -97,8 +102,7 @@ def _apply(form: Traced, X: Array) -> Array:
 
 
 def _pull_back(form: Traced, y: Array) -> Array:
-    X: Any = form.fn.jaxpr.invars[0].aval
-    origin = jax.numpy.zeros(y.shape[:-1] + X.shape, y.dtype)
+    origin = jax.numpy.zeros((*y.shape[:-1], form.n, form.n), y.dtype)
     return jax.vjp(functools.partial(_apply, form), origin)[1](y)[0]
 
 

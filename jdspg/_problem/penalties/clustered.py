@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from jdspg._machine.kinds import Rho
+from jdspg._machine.linalg import plain
 from jdspg._machine.linalg.dense import diagonal
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -40,7 +41,7 @@ class Clustered(Extra):
     rho: Rho
     strength: Array
 
-    spares_diagonal = is_flat = is_norm = True
+    spares_diagonal = is_flat = is_norm = sorts = True
 
     __repr__ = brief
 
@@ -107,7 +108,9 @@ class Tied(Extra):
 
 def _is_above(n: int, like: Array) -> Array:
     """An index for the entries above the diagonal."""
-    return jax.numpy.triu_indices(n, 1) if xp.is_jax(like) else ~np.tri(n, dtype=bool)
+    if not xp.is_jax(like):
+        return ~np.tri(n, dtype=bool)
+    return plain.entries(n, jax.numpy.arange(n, n * (n + 1) // 2, dtype=np.int32))[::-1]
 
 
 def _above(M: Array) -> Array:

@@ -43,6 +43,8 @@ class Extra(Penalty):
     restricts: ClassVar[bool] = False
     # Whether it is piecewise linear. An X then has as many degrees of freedom as `parameters`.
     is_flat: ClassVar[bool] = False
+    # Whether its prox sorts all the entries, which XLA is slow at.
+    sorts: ClassVar[bool] = False
     # Whether its prox is known to be that of its value.
     trusted: ClassVar[bool] = True
     # The fields that may be matrices. The others are scalars.

@@ -40,11 +40,13 @@ def _bounds(problem: Problem, y: Array, most: Array, Z: Array, K: Array) -> tupl
     Z is semidefinite, and within K in norm of U - A'y, for a U with Tr(U X) <= most wherever the
     penalty is finite. So lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y + most.
     """
-    K = K + problem.resolution * xp.sum(abs(y))
-    gain = xp.sum(problem.b * y) - most
-    rounding = 8 * problem.resolution * (xp.sum(abs(problem.b * y)) + abs(most))
+    K = K + problem.resolution * problem.over_rows(abs(y))
+    gain = problem.over_rows(problem.b * y) - most
+    rounding = 8 * problem.resolution * (problem.over_rows(abs(problem.b * y)) + abs(most))
     loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
-    return (gain - rounding) / (K * problem.size), xp.sum(problem.layout.diag(Z)) / (K + loss)
+    return (gain - rounding) / (K * problem.size), problem.layout.sum(problem.layout.diag(Z)) / (
+        K + loss
+    )
 
 
 def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
@@ -69,13 +71,15 @@ def singularity(problem: Problem, move: Point) -> Array:
     return _bounds(problem, y, most, G, K)[1]
 
 
-def infeasible(problem: Problem, iterate: Iterate, stalled: Array) -> Array:
+def infeasible(
+    problem: Problem, iterate: Iterate, stalled: Array, growth: tuple | None = None
+) -> Array:
     """Whether y shows that every feasible X is vast beside b, or singular."""
     if not problem.may_be_infeasible:
         return np.False_
-    size, condition = _growth(problem, iterate)
+    size, condition = growth or _growth(problem, iterate)
     # The rounding of float32 coefficients caps the evidence, however large y grows.
-    stalled = stalled | (xp.sum(abs(iterate.point.y)) > 1 / SINGULAR)
+    stalled = stalled | (problem.over_rows(abs(iterate.point.y)) > 1 / SINGULAR)
     return (size > _vast(problem)) | is_singular(problem, condition, stalled)
 
 
@@ -84,12 +88,18 @@ def is_singular(problem: Problem, condition: Array, stalled: Array) -> Array:
     return condition > xp.where(stalled, _vast(problem), 1 / SINGULAR)
 
 
-def look_for_infeasibility(problem: Problem, iterate: Iterate, steps: Array) -> Array:
-    """Search for a semidefinite U - A'y that shows it, as in `_bounds`, if y gives cause to."""
-    search = _search_rows if problem.penalty.is_box else _search_domain
-    due = (steps > 0) & (_growth(problem, iterate)[0] > SUSPICIOUS_SIZE)
+def inquire(problem: Problem, iterate: Iterate, stalled: Array, steps: Array) -> Array:
+    """Whether it is `infeasible`. If y gives cause, search for a proof in so many steps."""
+    growth = _growth(problem, iterate)
+    shown = infeasible(problem, iterate, stalled, growth)
+    due = (steps > 0) & (growth[0] > SUSPICIOUS_SIZE)
     due |= (not problem.penalty.is_box) & (steps >= SUSPICIOUS_STEPS)
-    return xp.cond(due, lambda: search(problem, iterate, steps), lambda: np.False_)
+    search = _search_rows if problem.penalty.is_box else _search_domain
+    return xp.cond(
+        due & ~shown,
+        lambda: problem.route.seldom(search, problem, iterate, steps, like=shown),
+        lambda: shown,
+    )
 
 
 def _search_domain(problem: Problem, iterate: Iterate, steps: Array) -> Array:
@@ -103,6 +113,7 @@ def _search_domain(problem: Problem, iterate: Iterate, steps: Array) -> Array:
 
 
 def _search_rows(problem: Problem, iterate: Iterate, steps: Array) -> Array:
+    """For a semidefinite U - A'y, as in `_bounds`."""
     (y, W), size = iterate.point[:2], problem.size
     cone, rows = problem.penalty.lasso.cone(), problem.rows
     assert rows is not None

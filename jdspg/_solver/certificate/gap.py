@@ -108,14 +108,14 @@ def certify(
         slack = problem.penalty.value(unrounded) + point.conjugate - layout.dot(W, unrounded)
         cost = layout.dot(X, problem.C + W) + slack - point.conjugate
     residual = -dual.gradient(problem, X).y
-    rounding = 8 * problem.resolution * xp.sum(layout.diag(X))
+    rounding = 8 * problem.resolution * layout.sum(layout.diag(X))
     missed = residual if problem.rows is None else problem.rows.missed(residual)
     violation = xp.max((abs(missed) - rounding) / (1 + abs(problem.b)), initial=0)
 
     first = mismatch(
         problem, dual.slack_matrix(problem, point), X, logdet, iterate.sensitivity, tol
     )
-    parts = Parts(cost - logdet, *first, slack, xp.sum(y * residual), violation)
+    parts = Parts(cost - logdet, *first, slack, problem.over_rows(y * residual), violation)
     return conclude(parts, problem.n, X, missed)
 
 

@@ -80,7 +80,7 @@ class _Descent(NamedTuple):
 def _least_change(rows: Rows, inverse: Linear, target: Array, floor: float, face: Linear) -> Array:
     """The least V with A(face(V)) = target, by CGLS, which is safe on dependent and empty rows."""
     eps, weighted = rows.resolution, inverse(target)
-    enough = xp.maximum(eps * xp.sum(target * weighted), floor)
+    enough = xp.maximum(eps * rows.layout.sum(target * weighted), floor)
 
     def step(old: _Descent) -> _Descent:
         steepest = face(rows.adjoint(old.weighted))
@@ -89,7 +89,8 @@ def _least_change(rows: Rows, inverse: Linear, target: Array, floor: float, face
         image = rows.apply(face(direction))
         pull = inverse(image)
         # What is left may be only the rounding of dependent rows, and a step would blow that up.
-        length = xp.where(size > enough, xp.sum(old.residual * pull) / xp.sum(image * pull), 0)
+        gain, curvature = rows.layout.sums(old.residual * pull, image * pull)
+        length = xp.where(size > enough, gain / curvature, 0)
         residual, weighted = old.residual - length * image, old.weighted - length * pull
         return _Descent(
             old.V + length * direction, residual, weighted, direction, size, old.steps + 1

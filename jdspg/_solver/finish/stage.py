@@ -51,7 +51,7 @@ FACTORED_WEIGHT = 100.0
 def cover(data: Data, settings: Settings) -> bool:
     """Whether a solve has this stage. On a plain lasso the loop is faster, however ill-posed."""
     structured = data.zeros is not None or data.constraints is not None or not data.lasso.is_plain
-    wanted = isinstance(settings.method, Tuned) and settings.method.finish
+    wanted = isinstance(settings.method, Tuned) and bool(settings.method.finish)
     if data.extra.is_box:
         return wanted and structured
     small = data.n <= lagrangian.MAX_VARIABLES and data.m <= lagrangian.MAX_ROWS

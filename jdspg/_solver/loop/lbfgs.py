@@ -5,7 +5,8 @@ that the recursion leaves alone. If the penalty is no box, a `Face` stands in fo
 steps are those of W + t S, of which W takes the part along that face.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +45,11 @@ class History(NamedTuple):
     def of_age(self, age: Array) -> Pair:
         slot = (self.newest - age.astype(np.int32)) % self.capacity
         return jax.tree.map(lambda ring: ring[slot], self.pairs)
+
+    def latest(self) -> "History":
+        """With the newest pair alone."""
+        pairs = jax.tree.map(lambda part: part[None], self.of_age(np.int32(0)))
+        return History(pairs, np.int32(0), xp.minimum(self.usable, 1))
 
 
 class _Descent(NamedTuple):
@@ -104,6 +110,14 @@ def _add(a: Point, factor: Array, b: Point) -> Point:
     return jax.tree.map(lambda u, v: xp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b)
 
 
+def _each_pair(problem: Problem, history: History, visit: Callable, state: Any) -> Any:
+    """A loop of a fixed length has no test to wait for."""
+    if not problem.route.waits:
+        return xp.fori_loop(history.usable, visit, state)
+    indices = np.arange(history.capacity, dtype=np.int32)
+    return xp.scan(lambda old, k: xp.choose(k < history.usable, visit(k, old), old), state, indices)
+
+
 @twin(twins.backward)
 def backward(
     problem: Problem, history: History, metric: Array, mixed: Point
@@ -117,7 +131,7 @@ def backward(
         return _Descent(_add(old.q, -weights[1], drop), xp.put(old.weights, age, weights))
 
     first = _Descent(mixed, problem.layout.arrays.zeros((history.capacity, 2), mixed.y.dtype))
-    return xp.fori_loop(history.usable, visit, first)
+    return _each_pair(problem, history, visit, first)
 
 
 @twin(twins.forward)
@@ -141,4 +155,4 @@ def forward(
 
     W = alpha.astype(guess.W.dtype) * guess.W
     W = W if isinstance(metric, Face) else xp.where(metric > 0, W, mixed.W)
-    return xp.fori_loop(history.usable, visit, Point(alpha * guess.y, W))
+    return _each_pair(problem, history, visit, Point(alpha * guess.y, W))

@@ -31,8 +31,6 @@ RELAPSE = 10.0
 # Under general constraints, the loop also pauses after this many steps and at each doubling of
 # them, to ask whether they can be met at all.
 FIRST_INQUIRY = 32
-# Whether y shows that they cannot is asked this often: it costs a fifth of a small problem's step.
-EVIDENCE_PERIOD = 8
 # No `max_iter` exceeds this.
 ENDLESS = 2**30
 
@@ -85,15 +83,15 @@ class State(NamedTuple):
     slow: Array
 
 
-class Pause(NamedTuple):
-    """The loop where it stops for a certificate."""
+class Look(NamedTuple):
+    """What is known where the loop pauses for a certificate."""
 
-    state: State
+    iterate: Iterate
+    certificate: Certificate
+    status: Array
     threshold: Array  # the stationarity at which to pause next
     inquiry: Array  # the iteration at which to pause at the latest
     gauge: Array  # the gap over the record of stationarity, when last known
-    certificate: Certificate
-    status: Array
 
 
 class Outcome(NamedTuple):
@@ -146,12 +144,7 @@ def _timed(goal: Goal, state: State, gauge: Array, target: Array) -> State:
 
 def stop(method: Method, problem: Problem, goal: Goal, state: State) -> Array:
     """The status that holds without a certificate, or RUNNING."""
-    due = problem.may_be_infeasible and state.stalled | (state.iterations % EVIDENCE_PERIOD == 0)
-    infeasible = xp.cond(
-        due, lambda: evidence.infeasible(problem, state.iterate, state.stalled), lambda: np.False_
-    )
     return first_of(
-        (infeasible, Status.INFEASIBLE),
         (goal.own_rule & method.stop(problem, state.iterate), Status.STALLED),
         (state.stalled, Status.STALLED),
         (state.iterations >= goal.max_iter, Status.MAX_ITER),
@@ -176,50 +169,53 @@ def run(
             relay.send(callback, _progress(problem, goal, state))
         return state
 
-    def resume(pause: Pause) -> Pause:
-        state, threshold, inquiry = pause[:3]
+    def resume(pause: tuple[State, Look]) -> tuple[State, Look]:
+        state, look = pause
 
         def unfinished(state: State) -> Array:
-            promising = ~goal.own_rule & (state.iterate.stationarity < threshold)
+            promising = ~goal.own_rule & (state.iterate.stationarity < look.threshold)
             running = stop(method, problem, goal, state) == RUNNING
-            return running & ~promising & (state.iterations < inquiry)
+            return running & ~promising & (state.iterations < look.inquiry)
 
-        state = xp.while_loop(unfinished, functools.partial(advance, pause.gauge), state)
-        status = stop(method, problem, goal, state)
-        proof = gap.certify(problem, state.iterate, goal.aim, repair=status != RUNNING)
-        level = (state.iterate.stationarity < threshold) & (
-            proof.bound > 0.8 * pause.certificate.bound
-        )
-        proved = ~goal.own_rule & proof.proves(xp.where(level, goal.tol, goal.aim))
-        if problem.rows is not None:
-            # On the way from `tol` to the aim, y may run off after the rounding of dependent rows.
-            limit = xp.minimum(goal.tol, RELAPSE * pause.certificate.shortfall)
-            lost = ~goal.own_rule & pause.certificate.proves(goal.tol) & ~proof.proves(limit)
-            iterate, proof = xp.choose(
-                lost, (pause.state.iterate, pause.certificate), (state.iterate, proof)
-            )
-            state, proved = state._replace(iterate=iterate), proved | lost
-        status = xp.where(proved, Status.CONVERGED.value, status)
-        if problem.may_be_infeasible:
-            due = ~proved & ((state.iterations == inquiry) | state.stalled)
-            steps = xp.where(due, 2 * xp.maximum(state.iterations, FIRST_INQUIRY), 0)
-            refuted = evidence.look_for_infeasibility(problem, state.iterate, steps)
-            status = xp.where(refuted, Status.INFEASIBLE.value, status)
-            inquiry = xp.where(state.iterations == inquiry, 2 * inquiry - iterations, inquiry)
-        # The gap falls in proportion to stationarity, which predicts when to look again.
-        shortfall = xp.clip(xp.nan_to_num(target / proof.bound), *RECHECK)
-        threshold = xp.fmin(threshold, state.iterate.stationarity * shortfall)
-        gauge = proof.bound / state.records.stationarity
-        gauge = xp.where(xp.isfinite(gauge), gauge, pause.gauge)
-        return Pause(state, threshold, inquiry, gauge, proof, status)
+        state = xp.while_loop(unfinished, functools.partial(advance, look.gauge), state)
+        now = method, problem, goal, state._replace(memory=None), look, iterations
+        return state, problem.route.between(_examine, *now, like=look)
 
-    state = init(method, problem, start, iterations)
     inquiry = iterations + FIRST_INQUIRY if problem.may_be_infeasible else np.int32(ENDLESS)
-    first = Pause(
-        state, target, inquiry, target.dtype.type(1), gap.blank(problem), np.int32(RUNNING)
-    )
-    last = xp.while_loop(lambda pause: pause.status == RUNNING, resume, first)
-    return Outcome(last.state.iterate, last.certificate, last.state.iterations, last.status)
+    look = Look(start, gap.blank(problem), np.int32(RUNNING), target, inquiry, target.dtype.type(1))
+    first = init(method, problem, start, iterations), look
+    state, look = xp.while_loop(lambda pause: pause[1].status == RUNNING, resume, first)
+    return Outcome(look.iterate, look.certificate, state.iterations, look.status)
+
+
+def _examine(
+    method: Method, problem: Problem, goal: Goal, state: State, last: Look, began: Array
+) -> Look:
+    """The loop `began` at that iteration."""
+    iterate, inquiry, before = state.iterate, last.inquiry, last.certificate
+    status = stop(method, problem, goal, state)
+    proof = gap.certify(problem, iterate, goal.aim, repair=status != RUNNING)
+    level = (iterate.stationarity < last.threshold) & (proof.bound > 0.8 * before.bound)
+    proved = ~goal.own_rule & proof.proves(xp.where(level, goal.tol, goal.aim))
+    if problem.rows is not None:
+        # On the way from `tol` to the aim, y may run off after the rounding of dependent rows.
+        limit = xp.minimum(goal.tol, RELAPSE * before.shortfall)
+        lost = ~goal.own_rule & before.proves(goal.tol) & ~proof.proves(limit)
+        iterate, proof = xp.cond(lost, lambda: last[:2], lambda: (iterate, proof))
+        proved |= lost
+    status = xp.where(proved, Status.CONVERGED.value, status)
+    if problem.may_be_infeasible:
+        due = ~proved & ((state.iterations == inquiry) | state.stalled)
+        steps = xp.where(due, 2 * xp.maximum(state.iterations, FIRST_INQUIRY), 0)
+        refuted = ~proved & evidence.inquire(problem, iterate, state.stalled, steps)
+        status = xp.where(refuted, Status.INFEASIBLE.value, status)
+        inquiry = xp.where(state.iterations == inquiry, 2 * inquiry - began, inquiry)
+    # The gap falls in proportion to stationarity, which predicts when to look again.
+    shortfall = xp.clip(xp.nan_to_num(goal.aim * problem.n / proof.bound), *RECHECK)
+    threshold = xp.fmin(last.threshold, iterate.stationarity * shortfall)
+    gauge = proof.bound / state.records.stationarity
+    gauge = xp.where(xp.isfinite(gauge), gauge, last.gauge)
+    return Look(iterate, proof, status, threshold, inquiry, gauge)
 
 
 def _progress(problem: Problem, goal: Goal, state: State) -> Progress:

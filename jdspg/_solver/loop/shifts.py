@@ -40,13 +40,13 @@ WIDENED_TRUST = 10.0
 
 
 class Stage(NamedTuple):
-    outcome: Outcome
+    outcome: Outcome  # or, while its status is `RUNNING`, where the stage starts
     shift: Array
     number: Array
-    norm: Array  # of X, where the stage ended
     earlier: Point  # where the stage before ended
     drop: Array  # the shift's fall since then
     margin: Array  # the least upper bound so far on the smallest eigenvalue of a feasible Z
+    found: Array  # whether Z is definite where it starts
 
 
 def _unit(problem: Problem) -> Array:
@@ -91,10 +91,35 @@ class Entry(NamedTuple):
     trials: Array
 
 
-def _enter(problem: Problem, stage: Stage) -> Entry:
-    """The next shift, the current point under it, and whether one was found."""
-    previous, first = stage.outcome.iterate, stage.number == 0
-    norm = stage.norm
+def _search(
+    problem: Problem, first: Entry, trial: Callable[[Entry], tuple[Array, Point, Array]]
+) -> Entry:
+    """Each `trial` is a shift, a point, and the most that the norm of X may be there."""
+
+    def attempt(entry: Entry) -> Entry:
+        shift, point, limit = trial(entry)
+        iterate = dual.evaluate(_shifted(problem, shift), point)
+        size = _norm(problem, iterate.X)
+        found = xp.isfinite(iterate.value) & (size <= limit)
+        found &= (shift > 0) | is_feasible(problem, iterate, size)
+        return Entry(shift, iterate, found, entry.trials + 1)
+
+    return xp.while_loop(lambda e: ~e.found & (e.trials < MAX_SHIFT_TRIALS), attempt, first)
+
+
+def _raised(problem: Problem, first: Entry) -> Entry:
+    """For a first point that is not feasible."""
+
+    def trial(entry: Entry) -> tuple[Array, Point, Array]:
+        shift = xp.maximum(SHIFT_GROWTH * entry.shift, FIRST_SHIFT)
+        return shift, first.iterate.point, problem.n / shift
+
+    return _search(problem, first, trial)
+
+
+def _lowered(problem: Problem, stage: Stage, norm: Array) -> Entry:
+    """After a stage that ended with an X of this norm."""
+    previous = stage.outcome.iterate
     # Tr X / |X|^2 is at least Z's smallest eigenvalue, and close to it when that matters.
     room = _trace(problem, previous.X) / norm**2
     # The solution moves with the shift, and following that move makes room for a larger drop.
@@ -102,22 +127,13 @@ def _enter(problem: Problem, stage: Stage) -> Entry:
     ideal = 0.9 * room + BOLDNESS * stage.drop
     reach, problem = xp.minimum(1, stage.shift / ideal), dual.in_metric(problem, previous.X)
 
-    def attempt(entry: Entry) -> Entry:
-        shift, trials = entry.shift, entry.trials
-        raised = xp.where(trials == 0, 0, xp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT))
-        share = BACK_OFF ** trials.astype(shift.dtype)
-        shift = xp.where(first, raised, stage.shift - share * xp.minimum(ideal, stage.shift))
+    def trial(entry: Entry) -> tuple[Array, Point, Array]:
+        share = BACK_OFF ** entry.trials.astype(stage.shift.dtype)
         ahead = xp.where(stage.drop > 0, share * reach * BOLDNESS, 0)
         point = dual.advance(problem, previous.point, ahead, trend)
-        iterate = dual.evaluate(_shifted(problem, shift), point)
-        size = _norm(problem, iterate.X)
-        limit = xp.where(first, problem.n / shift, MAX_GROWTH * norm)
-        found = xp.isfinite(iterate.value) & (size <= limit)
-        found &= (shift > 0) | is_feasible(problem, iterate, size)
-        return Entry(shift, iterate, found, trials + 1)
+        return stage.shift - share * xp.minimum(ideal, stage.shift), point, MAX_GROWTH * norm
 
-    start = Entry(stage.shift, previous, np.False_, np.int32(0))
-    return xp.while_loop(lambda e: ~e.found & (e.trials < MAX_SHIFT_TRIALS), attempt, start)
+    return _search(problem, Entry(stage.shift, previous, np.False_, np.int32(0)), trial)
 
 
 def _judge(
@@ -151,6 +167,44 @@ def _judge(
     return status, margin, norm
 
 
+def _first_stage(problem: Problem, point: Point, iterations: Array, status: Array) -> Stage:
+    zero = xp.zeros_like(problem.mu)
+    copies = problem.layout.total(evidence.free_copies(problem)) > 0
+    status = xp.where((status == RUNNING) & copies, Status.UNBOUNDED.value, status)
+    start = dual.evaluate(problem, point)
+    entry = Entry(zero, start, is_feasible(problem, start), np.int32(1))
+    shift, start, found, _ = xp.cond(
+        (status == RUNNING) & ~entry.found,
+        lambda: problem.route.seldom(_raised, problem, entry, like=entry),
+        lambda: entry,
+    )
+    outcome = Outcome(start, gap.blank(problem), iterations, status)
+    return Stage(outcome, shift, np.int32(0), point, zero, zero + np.inf, found)
+
+
+def _next_stage(problem: Problem, stage: Stage, max_iter: Array) -> Stage:
+    """After a shifted one."""
+    outcome, last = stage.outcome, ~stage.found | (stage.number >= MAX_STAGES)
+    status, margin, norm = _judge(problem, outcome, stage.margin, last)
+    spent = (status == RUNNING) & (outcome.iterations >= max_iter)
+    outcome = outcome._replace(status=xp.where(spent, Status.MAX_ITER.value, status))
+
+    def go_on() -> Stage:
+        shift, start, found, _ = _lowered(problem, stage, norm)
+        earlier, drop = outcome.iterate.point, xp.maximum(stage.shift - shift, 0)
+        started = outcome._replace(iterate=start)
+        return Stage(started, shift, stage.number + 1, earlier, drop, margin, found)
+
+    def end() -> Stage:
+        """With a primal point, but no lower bound."""
+        proof, unknown = outcome.certificate, xp.full_like(stage.shift, np.inf)
+        objective = proof.objective - stage.shift * _trace(problem, proof.X)
+        proof = proof._replace(objective=objective, gap=unknown, shortfall=unknown)
+        return stage._replace(outcome=outcome._replace(certificate=proof))
+
+    return xp.cond(outcome.status == RUNNING, go_on, end)
+
+
 def run(
     method: Method,
     problem: Problem,
@@ -163,8 +217,7 @@ def run(
     """Solve from any point in the box, unless `status` is already final."""
 
     def advance(stage: Stage) -> Stage:
-        shift, iterate, found, _ = _enter(problem, stage)
-        feasible, done = shift == 0, stage.outcome.iterations
+        feasible, (start, _, done, _) = stage.shift == 0, stage.outcome
         # The first stage must also settle whether the constraints can be met.
         limited = ~feasible & (stage.number > 0)
         stage_goal = Goal(
@@ -177,28 +230,15 @@ def run(
             feasible=feasible,
             limit=goal.limit,
         )
-        outcome = machine.run(method, _shifted(problem, shift), stage_goal, iterate, done, callback)
-        last = ~found | (stage.number >= MAX_STAGES)
-        status, margin, norm = xp.cond(
-            feasible,
-            lambda: (outcome.status, stage.margin, stage.norm),
-            lambda: _judge(problem, outcome, stage.margin, last),
+        shifted = _shifted(problem, stage.shift)
+        stage = stage._replace(
+            outcome=machine.run(method, shifted, stage_goal, start, done, callback)
         )
-        spent = (status == RUNNING) & (outcome.iterations >= goal.max_iter)
-        outcome = outcome._replace(status=xp.where(spent, Status.MAX_ITER.value, status))
-        earlier, drop = stage.outcome.iterate.point, xp.maximum(stage.shift - shift, 0)
-        return Stage(outcome, shift, stage.number + 1, norm, earlier, drop, margin)
+        return xp.cond(
+            feasible,
+            lambda: stage,
+            lambda: problem.route.seldom(_next_stage, problem, stage, goal.max_iter, like=stage),
+        )
 
-    zero, count = xp.zeros_like(problem.mu), np.int32(0)
-    blank = Outcome(dual.blank(problem, point), gap.blank(problem), iterations, status)
-    first = Stage(blank, zero, count, zero + 1, point, zero, zero + np.inf)
-    outcome, shift, *_ = xp.while_loop(lambda s: s.outcome.status == RUNNING, advance, first)
-
-    # A solve that ends while C is shifted has a primal point, but no lower bound.
-    proof = outcome.certificate
-    proof = proof._replace(
-        objective=proof.objective - shift * _trace(problem, proof.X),
-        gap=xp.where(shift > 0, np.inf, proof.gap),
-        shortfall=xp.where(shift > 0, np.inf, proof.shortfall),
-    )
-    return outcome._replace(certificate=proof)
+    first = problem.route.between(_first_stage, problem, point, iterations, status)
+    return xp.while_loop(lambda s: s.outcome.status == RUNNING, advance, first).outcome

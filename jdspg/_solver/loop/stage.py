@@ -13,7 +13,7 @@ from jdspg._problem.scaled import Problem, from_user_point, from_user_precision
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import RUNNING, Solution, Status, first_of, has_matrix
 from jdspg._problem.widening import widened
-from jdspg._solver.certificate import audit, evidence, report
+from jdspg._solver.certificate import audit, report
 from jdspg._solver.start import guess
 
 from . import pace, published, shifts, tuned
@@ -40,17 +40,34 @@ def run(
     method: Method = (
         published.Parts(options) if isinstance(options, published.DSPG) else tuned.Parts(options)
     )
-    problem = method.prepare(data, data.layout(route))
-    problem = problem._replace(interrupt=settings.interrupt)
+    problem, point, status = route.between(_begin, route, method, data, settings, start)
     limit = None if may_give_way is None else pace.limit(data.n, done, may_give_way)
-    point = _first_point(method, problem, start, foreign=settings.init is not None)
-    status = xp.where(
-        settings.valid, _status_at_sight(data, problem.layout), Status.INVALID_INPUT.value
-    )
     outcome = iterate(method, problem, settings, point, done, status, limit)
+    ends = problem, data, settings, point, outcome, may_give_way
+    return route.between(_end, *ends)
+
+
+def _begin(
+    route: Route, method: Method, data: Data, settings: Settings, start: WarmStart | None
+) -> tuple[Problem, Point, Array]:
+    problem = method.prepare(data, data.layout(route))
+    problem = problem._replace(interrupt=settings.interrupt, route=route)
+    point = _first_point(method, problem, start, foreign=settings.init is not None)
+    status = _status_at_sight(data, problem.layout)
+    return problem, point, xp.where(settings.valid, status, Status.INVALID_INPUT.value)
+
+
+def _end(
+    problem: Problem,
+    data: Data,
+    settings: Settings,
+    first: Point,
+    outcome: Outcome,
+    may_give_way: Array | None,
+) -> Solution:
     last, proof, iterations, status = outcome
     if not data.extra.trusted:
-        status = xp.where(audit.passes(problem, point, last), status, Status.INVALID_INPUT.value)
+        status = xp.where(audit.passes(problem, first, last), status, Status.INVALID_INPUT.value)
     if may_give_way is not None:
         status = xp.where(may_give_way & gives_way(outcome, settings), RUNNING, status)
     return report.solution(problem, data, last.point, proof, iterations, status, settings.tol)
@@ -66,8 +83,6 @@ def iterate(
     limit: pace.Limit | None = None,
 ) -> Outcome:
     """On a problem that is scaled already, unless `status` is final."""
-    copies = problem.layout.total(evidence.free_copies(problem)) > 0
-    status = xp.where((status == RUNNING) & copies, Status.UNBOUNDED.value, status)
     goal = Goal(settings.tol, settings.aim, settings.max_iter, settings.own_rule, np.True_, limit)
     outcome = shifts.run(method, problem, goal, point, done, status, settings.callback)
     status = outcome.status

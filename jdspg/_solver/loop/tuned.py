@@ -28,6 +28,9 @@ from . import lbfgs
 SUFFICIENT_INCREASE = 1e-4
 BACKTRACK = 0.4
 MAX_TRIALS = 40
+# If the penalty is no box, S moves no further than the step. After more trials it stays behind,
+# and the search counts as failed.
+MOST_GOOD_TRIALS = 4
 # One step changes the spectral length by at most the root of this factor.
 MAX_LENGTH_RATIO = 4.0
 # The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
@@ -87,25 +90,36 @@ class Parts(NamedTuple):
     def step(
         self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
-        steps, alpha, history, preconditioner, failed = memory
+        steps, alpha, history, _, failed = memory
         problem = dual.in_metric(problem, iterate.X)
-        preconditioner = xp.cond(
-            (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed,
-            lambda: build_preconditioner(problem, iterate, preconditioner, steps),
-            lambda: preconditioner,
-        )
-        direction = search_direction(problem, iterate, alpha, history, preconditioner)
+        preconditioner, direction = _aim(problem, iterate, memory)
         coarse = ~failed & float32_suffices(problem, iterate)
         found = line_search(problem, iterate, direction, coarse)
         # The best length along this direction was about `ratio`; 1 would have been ideal.
         ratio = dual.barzilai_borwein(
             found.length * found.slope, -found.bend, 1 / MAX_LENGTH_RATIO, MAX_LENGTH_RATIO
         )
-        alpha = xp.where(found.accepted, alpha * xp.sqrt(ratio), 1)
+        good = found.accepted & (problem.penalty.is_box or found.trials <= MOST_GOOD_TRIALS)
+        alpha = xp.where(good, alpha * xp.sqrt(ratio), 1)
         # After a failure the history is empty, so the next step is a plain spectral one.
-        history = lbfgs.remember(history, found.pair, found.accepted, steps)
-        memory = Memory(steps + 1, alpha, history, preconditioner, ~found.accepted)
+        history = lbfgs.remember(history, found.pair, good, steps)
+        memory = Memory(steps + 1, alpha, history, preconditioner, ~good)
         return found.iterate, memory, failed & ~found.accepted
+
+
+def _aim(problem: Problem, iterate: Iterate, memory: Memory) -> tuple[Preconditioner, Point]:
+    steps, alpha, history, old, failed = memory
+    due = (steps == EARLY_REFRESH) | (steps % REFRESH_PERIOD == 0) | failed
+
+    def in_full() -> tuple[Preconditioner, Point]:
+        new = xp.cond(due, lambda: build_preconditioner(problem, iterate, old, steps), lambda: old)
+        return new, search_direction(problem, iterate, alpha, history, new)
+
+    if not problem.route.waits or history.capacity == 1:
+        return in_full()
+    # There a loop runs over all the room for pairs, and most steps have just one.
+    quick = search_direction(problem, iterate, alpha, history.latest(), old)
+    return xp.cond(due | (history.usable > 1), in_full, lambda: (old, quick))
 
 
 def _has_inequalities(problem: Problem) -> bool:
@@ -245,6 +259,7 @@ def line_search(problem: Problem, iterate: Iterate, direction: Point, coarse: Ar
         idle = 8 * problem.eps * xp.sqrt(iterate.stationarity * iterate.sensitivity)
     blank, pair = problem.layout.placeholder((iterate, lbfgs.Pair(direction, direction)))
     first = Search(blank, pair, zero + 1 / BACKTRACK, zero, zero, np.False_, np.int32(0))
+    first = attempt(first) if problem.route.waits else first
     return xp.while_loop(lambda s: ~s.accepted & (s.trials <= MAX_TRIALS), attempt, first)
 
 
@@ -256,7 +271,11 @@ def compare(problem: Problem, old: Iterate, new: Iterate) -> tuple[lbfgs.Pair, A
         step += (problem.penalty.stride * (new.point.S - old.point.S)).astype(step.dtype)
     dy, drop_y = new.point.y - old.point.y, old.gradient.y - new.gradient.y
     pair = lbfgs.Pair(Point(dy, step), Point(drop_y, drop))
-    return pair, slope + xp.sum(dy * old.gradient.y), bend + xp.sum(dy * drop_y)
+    return (
+        pair,
+        slope + problem.over_rows(dy * old.gradient.y),
+        bend + problem.over_rows(dy * drop_y),
+    )
 
 
 @twin(twins.secant, any_penalty=True)

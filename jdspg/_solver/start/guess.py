@@ -41,6 +41,7 @@ def safe_guess(problem: Problem) -> Array:
 
 class _Search(NamedTuple):
     best: Array  # the index of the best share so far
+    point: Point
     value: Array
     rising: Array
 
@@ -80,11 +81,13 @@ def choose(problem: Problem, warm: Point | None = None, usable: Array = np.False
         logdet = layout.logdet(dual.slack_matrix(problem, point), coarse=~usable)
         value = dual.objective(problem, point, logdet)
         rising = (value > search.value) | (search.value == -np.inf)
-        return _Search(search.best + rising.astype(np.int32), value, rising)
+        point = xp.choose(rising, point, search.point)
+        return _Search(search.best + rising.astype(np.int32), point, value, rising)
 
-    first = _Search(np.int32(-1), xp.full_like(problem.mu, -np.inf), np.True_)
+    blank = bold if penalty.is_box else bold._replace(conjugate=problem.mu)
+    first = _Search(np.int32(-1), blank, xp.full_like(problem.mu, -np.inf), np.True_)
     found = xp.while_loop(lambda s: s.rising & (s.best < len(shares) - 1), try_next, first)
-    point = blend(found.best)
+    point = found.point
     if problem.rows is None or problem.rows.signs is None:
         return point
     # Where C is singular or zero, it may be the inequalities that make Z definite.

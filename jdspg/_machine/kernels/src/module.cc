@@ -1,8 +1,11 @@
 // The Python module. It keeps to the stable interface, so one binary serves every Python with a
 // GIL.
+#define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <pthread.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <chrono>
 #include <deque>
 #include <exception>
@@ -179,6 +182,50 @@ PyObject* connect(PyObject*, PyObject* arguments) {
 
 PyObject* handler(PyObject*, PyObject*) { return PyCapsule_New(xla_handler(), nullptr, nullptr); }
 
+// The calls that compiled code has made into Python, and that have not returned.
+std::atomic<int> visits;
+std::atomic<bool> closed;
+
+// The text that `function(task, views)` returns.
+std::string visit(PyObject* function, std::string_view task,
+                  std::span<const std::span<char>> memory) {
+  static char nothing;
+  std::string error = "a stage of the solver could not be called";
+  const PyGILState_STATE lock = PyGILState_Ensure();
+  PyObject* views = PyList_New(std::ssize(memory));
+  for (Index k = 0; views && k < std::ssize(memory); ++k) {
+    char* start = memory[k].empty() ? &nothing : memory[k].data();
+    PyList_SetItem(views, k, PyMemoryView_FromMemory(start, std::ssize(memory[k]), PyBUF_WRITE));
+  }
+  PyObject* result = PyErr_Occurred() ? nullptr
+                                      : PyObject_CallFunction(function, "y#O", task.data(),
+                                                              std::ssize(task), views);
+  if (const char* text = result ? PyUnicode_AsUTF8AndSize(result, nullptr) : nullptr) error = text;
+  PyErr_Clear();
+  Py_XDECREF(result);
+  Py_XDECREF(views);
+  PyGILState_Release(lock);
+  return error;
+}
+
+PyObject* handler_for(PyObject*, PyObject* function) {
+  Py_INCREF(function);
+  pthread_atfork(nullptr, nullptr, [] { visits = 0; });
+  const auto host = [function](std::string_view task, std::span<const std::span<char>> memory) {
+    const Subnormals as_python_expects(false);
+    ++visits;
+    const std::string error = closed ? "Python is exiting" : visit(function, task, memory);
+    --visits;
+    return error;
+  };
+  return PyCapsule_New(xla_handler_for(host), nullptr, nullptr);
+}
+
+PyObject* turn_away(PyObject*, PyObject*) {
+  closed = true;
+  return PyLong_FromLong(visits);
+}
+
 PyObject* threads(PyObject*, PyObject*) { return PyLong_FromLong(thread_count()); }
 
 PyObject* build(PyObject*, PyObject*) {
@@ -197,6 +244,8 @@ PyMethodDef functions[] = {
     {"connect", connect, METH_VARARGS,
      "connect(most_threads, routines, control, limit, get, set, swap): see blas.py."},
     {"handler", handler, METH_NOARGS, "The capsule to register with jax.ffi."},
+    {"handler_for", handler_for, METH_O, "Likewise, for compiled code to call this function."},
+    {"turn_away", turn_away, METH_NOARGS, "Refuse such calls from now on; how many are under way."},
     {"threads", threads, METH_NOARGS, "How many threads a kernel would use now."},
     {"build", build, METH_NOARGS, "The compiler, and the vector instructions in use."},
     {},

@@ -2,6 +2,8 @@
 
 #include <exception>
 #include <string>
+#include <utility>
+#include <vector>
 
 #include "call.h"
 #include "xla/ffi/api/ffi.h"
@@ -44,8 +46,31 @@ XLA_FFI_DEFINE_HANDLER(
     handler, execute,
     ffi::Ffi::Bind().Attr<std::string_view>("kernel").RemainingArgs().RemainingRets());
 
+// Never destroyed, as XLA's threads may outlive the static objects.
+Host& host = *new Host;
+
+ffi::Error pass_on(std::string_view task, ffi::RemainingArgs inputs, ffi::RemainingRets outputs) {
+  std::vector<std::span<char>> memory;
+  const auto add = [&](const ffi::AnyBuffer& buffer) {
+    memory.emplace_back(static_cast<char*>(buffer.untyped_data()), buffer.size_bytes());
+  };
+  for (std::size_t k = 0; k < inputs.size(); ++k) add(inputs.get<ffi::AnyBuffer>(k).value());
+  for (std::size_t k = 0; k < outputs.size(); ++k) add(*outputs.get<ffi::AnyBuffer>(k).value());
+  const std::string error = host(task, memory);
+  return error.empty() ? ffi::Error::Success() : ffi::Error::Internal("jdspg: " + error);
+}
+
+XLA_FFI_DEFINE_HANDLER(
+    host_handler, pass_on,
+    ffi::Ffi::Bind().Attr<std::string_view>("task").RemainingArgs().RemainingRets());
+
 }  // namespace
 
 void* xla_handler() { return reinterpret_cast<void*>(handler); }
+
+void* xla_handler_for(Host given) {
+  host = std::move(given);
+  return reinterpret_cast<void*>(host_handler);
+}
 
 }  // namespace jdspg
