@@ -6,101 +6,38 @@ side by more than `ERRORS` of those.
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 import jdspg
 from jdspg import inference, selection
 
-from . import timing
+from . import calibration_of_networks, timing
 from .conditions import COLUMNS, Cell, crossed
-
-LEVEL, MOST_FALSE, LEAST_COVERAGE = 0.05, 0.07, 0.90
-ERRORS = 2
-# The fewest that can reach `LEVEL`, at which a permutation test is as exact as with more.
-PERMUTATIONS = 19
-RESAMPLES = 100
-
-
-class Figure(NamedTuple):
-    mean: float
-    error: float
-    low: float = -np.inf
-    high: float = np.inf
-
-    @classmethod
-    def of(cls, runs: list, low: float = -np.inf, high: float = np.inf) -> "Figure":
-        runs = np.array(runs, float)
-        if not len(runs := runs[~np.isnan(runs)]):
-            return cls(np.nan, np.nan)
-        return cls(runs.mean(), runs.std() / np.sqrt(max(len(runs) - 1, 1)), low, high)
-
-    @property
-    def misses(self) -> bool:
-        slack = ERRORS * self.error
-        return self.mean + slack < self.low or self.mean - slack > self.high
-
-    def __str__(self) -> str:
-        if np.isnan(self.mean):
-            return ""
-        return f"{100 * self.mean:.1f} ± {100 * self.error:.1f}" + " MISS" * bool(self.misses)
-
-
-Figures = dict[str, Figure]
-
-
-def _runs(cell: Cell, runs: int) -> range:
-    """Wide tables and long series take longer, and a wide one has more pairs to tell of."""
-    return range(
-        max(runs // (4 if cell.shape == "wide" else 1) // (2 if cell.rows == 0.95 else 1), 2)
-    )
-
-
-def _refused(test: Callable, *arguments: object, **keywords: object) -> object:
-    try:
-        return test(*arguments, **keywords)
-    except ValueError:
-        return None
-
-
-def _share(marks: np.ndarray) -> float:
-    return marks.mean() if marks.size else np.nan
-
-
-def judged(result: inference.Debiased, truth: np.ndarray) -> list[float]:
-    """The share of false discoveries; the coverage of edges and of zeros; and the power."""
-    pairs, (low, high) = np.triu_indices(len(truth), 1), result.interval(1 - LEVEL)
-    covered, found = ((low <= truth) & (truth <= high))[pairs], result.edges(LEVEL)[pairs]
-    edge = truth[pairs] != 0
-    false = found[~edge].sum() / max(found.sum(), 1)
-    return [false, _share(covered[edge]), _share(covered[~edge]), _share(found[edge])]
-
-
-def _of_tests(cell: Cell, runs: int, test: Callable) -> Figures:
-    results = [_refused(test, cell.draw(seed)) for seed in _runs(cell, runs)]
-    each = [judged(result, cell.precision(cell.options)) for result in results if result]
-    false, edges, zeros, power = np.reshape(each, (-1, 4)).T
-    return {
-        "false discoveries": Figure.of(false, high=MOST_FALSE),
-        "edges covered": Figure.of(edges, low=LEAST_COVERAGE),
-        "zeros covered": Figure.of(zeros, low=LEAST_COVERAGE),
-        "edges found": Figure.of(power),
-        "refused": Figure.of([result is None for result in results], high=0.05),
-    }
+from .figures import (
+    LEVEL,
+    PERMUTATIONS,
+    RESAMPLES,
+    Figure,
+    Figures,
+    of_tests,
+    rejections,
+    seeds_for,
+    unless_refused,
+)
 
 
 def edge_tests(cell: Cell, runs: int) -> Figures:
-    return _of_tests(cell, runs, lambda table: inference.edge_tests(table, **cell.options))
+    return of_tests(cell, runs, lambda seed: inference.edge_tests(cell.draw(seed), **cell.options))
 
 
 def debias(cell: Cell, runs: int) -> Figures:
-    def test(table: np.ndarray) -> inference.Debiased:
-        C = jdspg.covariance(table, **cell.options)
+    def test(seed: int) -> inference.Debiased:
+        C = jdspg.covariance(table := cell.draw(seed), **cell.options)
         rho = 0.5 * np.outer(*[np.sqrt(C.diagonal())] * 2)
         return inference.debias(C, jdspg.solve(C, rho), len(table))
 
-    return _of_tests(cell, runs, test)
+    return of_tests(cell, runs, test)
 
 
 def compare(cells: tuple[Cell, Cell], runs: int) -> Figures:
@@ -111,20 +48,17 @@ def compare(cells: tuple[Cell, Cell], runs: int) -> Figures:
 
     def test(seed: int, R: np.ndarray) -> inference.Comparison | None:
         tables = first.draw([seed, 0]), second.draw([seed, 1], R)
-        return _refused(inference.compare, *tables, [0.1, None][seed % 2], seed=seed, **options)
+        return unless_refused(
+            inference.compare, *tables, [0.1, None][seed % 2], seed=seed, **options
+        )
 
     # Permutations take far longer than standard errors, and are exact by design.
     runs //= 2 if first == second and first.rows in (0, "sorted") else 1
-    results = [test(seed, first.R) for seed in _runs(first, runs)]
+    results = [test(seed, first.R) for seed in seeds_for(first, runs)]
     changed = first.R * np.outer(signs, signs)
-    others = [test(seed, changed) for seed in _runs(first, runs // 10) if first.correlation]
-    each = [[one.p_structure, one.p_strength, one.p_edges.min()] for one in results if one]
-    rejected = np.reshape(each, (-1, 3)).T <= LEVEL
+    others = [test(seed, changed) for seed in seeds_for(first, runs // 10) if first.correlation]
     return {
-        **{
-            f"{name} rejected": Figure.of(marks, high=MOST_FALSE)
-            for name, marks in zip(("structure", "strength", "an edge"), rejected, strict=True)
-        },
+        **rejections(results),
         "change found": Figure.of([one.p_edges[0, 1] <= LEVEL for one in others if one]),
         "refused": Figure.of([result is None for result in results], high=0.05),
     }
@@ -157,7 +91,7 @@ def bootstrap(cell: Cell, runs: int) -> Figures:
     width = width_of(truths)
     doubt = np.std([width_of(rng.choice(truths, RESAMPLES)) for _ in range(50)]) / width
     each = [
-        _refused(inference.bootstrap, cell.draw(seed), rho, resamples=RESAMPLES, **options)
+        unless_refused(inference.bootstrap, cell.draw(seed), rho, resamples=RESAMPLES, **options)
         for seed in range(max(runs // 50, 2))
     ]
     ratios = [np.ptp(one.quantiles, axis=0)[pairs].mean() / width for one in each if one]
@@ -189,7 +123,9 @@ def gains_below(
 def selections(cell: Cell, _: int) -> Figures:
     table, alike, short = cell.draw(0), [], []
     for select in (_by_ebic, selection.stars, selection.cross_validate):
-        chosen, other = (_refused(select, x, **cell.options) for x in (table, table / cell.units))
+        chosen, other = (
+            unless_refused(select, x, **cell.options) for x in (table, table / cell.units)
+        )
         if chosen is None:
             continue
         alike.append(np.array_equal(_graph(chosen), _graph(other)))
@@ -208,9 +144,9 @@ def ebic(cell: Cell, runs: int) -> Figures:
     noise, ample = cell._replace(correlation=0.0), cell._replace(more=4)
     empty = [
         not _graph(_by_ebic(noise.draw(seed), **cell.options)).any()
-        for seed in _runs(cell, runs // 2)
+        for seed in seeds_for(cell, runs // 2)
     ]
-    seeds = _runs(cell, runs // 20) if cell.correlation and cell.shape == "long" else []
+    seeds = seeds_for(cell, runs // 20) if cell.correlation and cell.shape == "long" else []
     graphs = [_graph(_by_ebic(ample.draw(seed), **cell.options)) for seed in seeds]
     true, false = (
         [np.sum(graph & mask) / (cell.n - 1) for graph in graphs]
@@ -262,6 +198,7 @@ PARTS = {
     bootstrap: crossed,
     selections: crossed,
     ebic: crossed,
+    **calibration_of_networks.PARTS,
 }
 
 

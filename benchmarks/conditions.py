@@ -24,6 +24,7 @@ CORRELATIONS = 0.0, 0.5, 0.9, 0.99
 # The number of variables, and how many independent rows the table is worth.
 SHAPES = {"long": (10, 500), "wide": (50, 40)}
 MOST_ROWS = 3000
+DESIGNS = "plain", "weights", "covariates", "weights and covariates"
 
 
 class Cell(NamedTuple):
@@ -36,6 +37,7 @@ class Cell(NamedTuple):
     rows: float | str = 0.0
     more: float = 1  # times the usual number of rows
     series: int = 0  # of tables; another gives new ones for the same seeds
+    design: str = "plain"
 
     @property
     def n(self) -> int:
@@ -74,40 +76,61 @@ class Cell(NamedTuple):
         return X if scaled else X / np.outer(self.units, self.units)
 
     def draw(self, seed: object, R: np.ndarray | None = None) -> np.ndarray:
-        """In units a million times apart. Each column varies on the rows that it shares."""
+        return self.designed(seed, R)[0]
+
+    def designed(self, seed: object, R: np.ndarray | None = None) -> tuple[np.ndarray, dict]:
+        """A table in units a million times apart, and its weights and covariates.
+
+        Each column varies on the rows that it shares.
+        """
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[self.series]))
         while True:
-            x = self._draw(rng, R)
+            x, given = self._draw(rng, R)
             seen = 1.0 * ~np.isnan(x)
             above = (x > np.nanmin(x, axis=0)).T @ seen
             if "binary" not in self.columns or ((above > 0) & (above < seen.T @ seen)).all():
-                return x
+                return x, given
 
-    def _draw(self, rng: np.random.Generator, R: np.ndarray | None) -> np.ndarray:
+    def _draw(self, rng: np.random.Generator, R: np.ndarray | None) -> tuple[np.ndarray, dict]:
         phi = 0 if self.rows == "sorted" else self.rows
-        noise = rng.standard_normal((self.count, self.n))
+        selects, given = "weights" in self.design and not phi, {}
+        noise = rng.standard_normal((self.count * (4 if selects else 1), self.n))
         noise[1:] *= np.sqrt(1 - phi**2)
         x = signal.lfilter([1], [1, -phi], noise, axis=0)
         x = x @ np.linalg.cholesky(self.R if R is None else R).T
-        if self.columns.startswith("heavy"):
-            # Student's t with five degrees of freedom.
-            x *= np.sqrt(3 / rng.chisquare(5, (self.count, 1)))
-        elif self.columns == "skewed":
+        if selects:
+            # Without its weights, such a sample would show an edge between the chain's ends.
+            chance = np.where(x[:, 0] * x[:, -1] > 0, 1, 0.3)
+            kept = np.flatnonzero(rng.random(len(x)) < chance)[: self.count]
+            x, given["weights"] = x[kept], 1 / chance[kept]
+        elif "weights" in self.design:
+            given["weights"] = rng.lognormal(0, 0.6, self.count)
+        # Student's t with five degrees of freedom.
+        is_heavy = self.columns.startswith("heavy")
+        x *= (sizes := np.sqrt(3 / rng.chisquare(5, (self.count, 1))) if is_heavy else 1)
+        if "covariates" in self.design:
+            age, sex = (
+                sizes * rng.standard_normal((self.count, 1)),
+                rng.integers(2, size=(self.count, 1)),
+            )
+            x, given["covariates"] = x + 0.5 * age + 0.6 * (sex - 0.5), np.hstack([age, sex])
+        if self.columns == "skewed":
             x = np.exp(x)
-        elif self.columns != "Gaussian":
+        elif self.columns in CUTS:
             x = 1.0 * np.digitize(x, CUTS[self.columns])
         if self.gaps == "even":
             x[rng.random(x.shape) < 0.15] = np.nan
         elif self.gaps == "few columns":
             x[rng.random(self.count) < 0.6, 2:4] = np.nan
-        if self.rows == "sorted":
-            x = x[np.argsort(x[:, 0], kind="stable")]
-        return x * self.units
+        order = np.argsort(x[:, 0], kind="stable") if self.rows == "sorted" else slice(None)
+        return x[order] * self.units, {name: values[order] for name, values in given.items()}
 
     def __str__(self) -> str:
         rows = "sorted" if self.rows == "sorted" else f"autocorrelation {self.rows}"
         size = f"{self.count} x {self.n}, r = {self.correlation}"
-        return f"{size}, {self.columns}, gaps: {self.gaps}, {rows}"
+        return f"{size}, {self.columns}, gaps: {self.gaps}, {rows}" + f", {self.design}" * (
+            self.design != "plain"
+        )
 
 
 def crossed(every: bool = False) -> Iterator[Cell]:

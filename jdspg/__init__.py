@@ -15,6 +15,8 @@ from ._models.workflows.learn import LearnedPenalty, learn_penalty
 from ._models.workflows.path import path, rho_grid
 from ._models.workflows.reweighted import reweighted
 from ._models.workflows.sharding import sharded_map
+from ._networks.fitting import fit_network
+from ._networks.network import Network
 from ._problem.constraints import forms as _forms
 from ._problem.constraints.public import Constraints
 from ._problem.options import DSPG, Derivative, DerivativeReport, Tuned
@@ -30,6 +32,8 @@ from ._problem.penalties import (
 )
 from ._problem.solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
 
+# Pickles then name this module, and the class is free to move.
+Network.__module__ = __name__
 _legacy.register()
 _export.register(
     Solution,
@@ -63,6 +67,7 @@ __all__ = [
     "Group",
     "LatentSolution",
     "LearnedPenalty",
+    "Network",
     "Penalty",
     "Progress",
     "Signed",
@@ -73,6 +78,7 @@ __all__ = [
     "covariance",
     "datasets",
     "dual",
+    "fit_network",
     "inference",
     "learn_penalty",
     "metrics",

@@ -31,7 +31,6 @@ Example:
 import copy
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -43,7 +42,7 @@ from jdspg._machine.kinds import MatrixLike, Rho, Seed, TableLike
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.display import brief
 
-from ._data import scaler, semidefinite, table
+from ._data import columns, design, labels, semidefinite, table
 from ._data.covariance import covariance
 from ._data.estimator import Estimator
 from ._models.entry.arguments import matrices
@@ -142,20 +141,22 @@ def ebic(
     grid_advice.check_gamma(gamma)
     if solve_keywords.get("trace_penalty") is not None:
         raise ValueError("EBIC has no count for hidden factors; use cross_validate")
-    Grid.check(C, options := {**solve_keywords, "coupling": coupling})
-    C = semidefinite.repaired(semidefinite.standardized(C) if standardize else C, "EBIC")
+    options = {**solve_keywords, "coupling": coupling}
+    if standardize or coupling is not None or not semidefinite.is_sound(C):
+        Grid.check(C, options)
+        C = semidefinite.repaired(semidefinite.standardized(C) if standardize else C, "EBIC")
     grid = Grid.of(C, rhos, options, mesh, standardize is None)
     return _conclude("EBIC", choice.by_ebic(grid, count, gamma, refit))
 
 
-def effective_samples(samples: TableLike) -> float:
-    """The N for `ebic` when values are missing: the mean, over pairs of variables, of the number of
-    rows that have both. Each entry of a pairwise C rests on that many.
+def effective_samples(samples: TableLike, *, weights: Any = None, covariates: Any = None) -> float:
+    """The N for `ebic`: the mean, over pairs of variables, of the number of rows that have both.
+
+    `weights` and `covariates` are as in `covariance`. Rows then count as (sum w)^2 / sum w^2, by
+    Kish's rule, and each coefficient of a covariate uses up one.
     """
-    values = np.asarray(table.read(samples, ordinal=True).values)
-    count, n = values.shape
-    shares = np.broadcast_to(scaler.shares(values), (n, n))
-    return float(count * shares[np.triu_indices(n, min(n - 1, 1))].mean())
+    rest, found = columns.split(samples, weights=weights, covariates=covariates)
+    return design.worth(design.attached(table.read(rest, ordinal=True), found, by_strata=False))
 
 
 def cross_validate(
@@ -182,13 +183,15 @@ def cross_validate(
         estimator: A function from rows to C, in place of `covariance`. It gets the kind of table
             that `samples` is: the whole, and each side of each fold on its own.
         coupling: With one, `samples` lists a table for each group, and each is split on its own.
+            `weights` are then those of the groups, as in `solve_joint`.
         **keywords: Those of `covariance`, such as `rank` and `missing`, and those of `solve`.
     """
+    groups = {"weights": keywords.pop("weights", None)} if coupling is not None else {}
     own, options = Estimator.split(keywords, standardize=bool(standardize))
     read: Any = resampling.Source.of if coupling is None else resampling.Sources
     source = read(samples, own, estimator)
     C, splits = source.whole("cross-validation"), source.splits(folds, seed)
-    options |= {"coupling": coupling, "trace_penalty": trace_penalty}
+    options |= {"coupling": coupling, "trace_penalty": trace_penalty, **groups}
     grid = Grid.of(C, rhos, options, mesh, standardize is None)
 
     def score(rhos: Box, plan: curves.Plan) -> curves.Curve:
@@ -262,6 +265,6 @@ def _conclude(
     sequences.warn_of_failures(criterion, "penalties", curve.status, "They have no score. ")
     solution = found.solution()
     for advice in grid_advice.for_choice(criterion, "rhos", found, solution.precision):
-        warnings.warn(advice, GridEdgeWarning, stacklevel=3)
+        labels.warn(advice, GridEdgeWarning)
     fields = grid.record(found.place[0])
     return Selection(solution, index, grid.candidates(), *curve, criterion, beta=beta, **fields)

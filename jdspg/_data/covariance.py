@@ -17,6 +17,8 @@ def covariance(
     standardize: bool = False,
     rank: bool | Literal["spearman", "kendall", "polychoric"] = False,
     missing: Literal["raise", "em", "pairwise"] = "raise",
+    weights: Any = None,
+    covariates: Any = None,
     assume_centered: bool = False,
     semidefinite: bool = False,
     max_levels: int = MAX_LEVELS,
@@ -43,6 +45,10 @@ def covariance(
             takes no `rank`, and cannot be traced. "pairwise" computes each entry from the rows
             where both variables are present; the result may be indefinite. Ranks are taken once,
             among each column's present values.
+        weights: Sampling weights: an array, or the name of a column, which is then no variable.
+            An AnnData has such columns in its `obs`.
+        covariates: Likewise one or several columns, numeric or categorical. The result is then the
+            covariance that remains, given those.
         assume_centered: Take the mean to be zero. Ranks are always centred.
         semidefinite: Set negative eigenvalues to zero, in the units of a correlation, and restore
             the variances. `solve` accepts an indefinite C, but has no solution at a small rho.
@@ -63,7 +69,9 @@ def covariance(
         [[1.   2.  ]
          [2.   2.67]]
     """
-    estimator = Estimator(standardize, rank, missing, assume_centered, max_levels)
+    estimator = Estimator(
+        standardize, rank, missing, assume_centered, max_levels, weights, covariates
+    )
     C = estimator.whole(estimator.read(samples))
     if not (semidefinite and estimator.may_be_indefinite):
         return C

@@ -37,6 +37,12 @@ class Batch(NamedTuple):
     rows: np.ndarray  # shape (patterns, rows)
 
 
+class Rows(NamedTuple):
+    zeroed: np.ndarray  # with zeros in the gaps
+    patterns: list[Batch]
+    weights: np.ndarray  # their mean is one
+
+
 class Step(NamedTuple):
     moments: np.ndarray  # the next S
     deviance: float  # of the S that it started from, for each row
@@ -49,8 +55,9 @@ class Fit(NamedTuple):
     needed_prior: bool
 
 
-def fit(values: np.ndarray, centre: bool) -> Fit:
+def fit(values: np.ndarray, centre: bool, weights: np.ndarray | None = None) -> Fit:
     values, n = np.asarray(values, float), values.shape[1]
+    weights = np.ones(len(values)) if weights is None else weights / weights.mean()
     # A constant column stays out, and has no covariance.
     origin = np.nanmax(values, axis=0) * centre
     varies = np.nanmax(abs(values - origin), axis=0) > 0
@@ -58,12 +65,12 @@ def fit(values: np.ndarray, centre: bool) -> Fit:
     scale = np.sqrt(np.nanmean((values - origin) ** 2, axis=0))
     scores = (values - origin)[:, varies] / scale[varies]
     scores = with_ones(scores) if centre else scores
-    patterns, zeroed = list(batches(np.isnan(scores))), np.nan_to_num(scores)
+    rows = Rows(np.nan_to_num(scores), list(batches(np.isnan(scores))), weights)
     S, found = np.eye(scores.shape[1]), False
     if np.all(np.sum(~np.isnan(scores), axis=0) >= len(S)):
-        S, found = _likeliest(zeroed, patterns, 0)
+        S, found = _likeliest(rows, 0)
     if not found:
-        S = _likeliest(zeroed, patterns, 1 + PRIOR_ROWS * n)[0]
+        S = _likeliest(rows, 1 + PRIOR_ROWS * n)[0]
     mean, C = np.zeros(n), np.zeros((n, n))
     mean[varies] = S[-1, :-1] if centre else 0
     C[np.ix_(varies, varies)] = S[:-1, :-1] if centre else S
@@ -75,12 +82,12 @@ def with_ones(values: np.ndarray) -> np.ndarray:
     return np.column_stack([values, np.ones(len(values))])
 
 
-def _likeliest(zeroed: np.ndarray, patterns: list[Batch], prior: float) -> tuple[np.ndarray, bool]:
+def _likeliest(rows: Rows, prior: float) -> tuple[np.ndarray, bool]:
     """S, and whether it is a maximum. `prior` counts rows whose moments are the identity."""
-    S, least = np.eye(zeroed.shape[1]), [np.inf] * PATIENCE
+    S, least = np.eye(rows.zeroed.shape[1]), [np.inf] * PATIENCE
     starts: list[np.ndarray] = []
     ends: list[np.ndarray] = []
-    now = _step(S, zeroed, patterns, prior)
+    now = _step(S, rows, prior)
     while now is not None and np.all(now.X.diagonal() * S.diagonal() < 1 / LEAST_UNEXPLAINED):
         exits.checkpoint()
         change = now.X @ (now.moments - S)
@@ -91,11 +98,11 @@ def _likeliest(zeroed: np.ndarray, patterns: list[Batch], prior: float) -> tuple
             break
         starts, ends = [*starts[-MEMORY:], S], [*ends[-MEMORY:], now.moments]
         S = _extrapolated(np.array(starts), np.array(ends))
-        tried = _step(S, zeroed, patterns, prior)
+        tried = _step(S, rows, prior)
         # A plain step never lowers the likelihood.
         if tried is None or tried.deviance > now.deviance + 1e-12 * len(S):
             S, starts, ends = now.moments, starts[-1:], ends[-1:]
-            tried = _step(S, zeroed, patterns, prior)
+            tried = _step(S, rows, prior)
         now = tried
     return S, False
 
@@ -122,8 +129,9 @@ def batches(absent: np.ndarray) -> Iterator[Batch]:
                 yield Batch(np.nonzero(absent[some[:, 0]])[1].reshape(len(some), -1), some)
 
 
-def _step(S: np.ndarray, zeroed: np.ndarray, patterns: list[Batch], prior: float) -> Step | None:
-    """`zeroed` has zeros in the gaps. None if S is not definite."""
+def _step(S: np.ndarray, table: Rows, prior: float) -> Step | None:
+    """None if S is not definite."""
+    zeroed, patterns, weights = table
     count, n = zeroed.shape
     try:
         root = np.linalg.cholesky(S)
@@ -133,12 +141,14 @@ def _step(S: np.ndarray, zeroed: np.ndarray, patterns: list[Batch], prior: float
         for gaps, rows in patterns:
             places, cells = gaps[:, :, None] * n + gaps[:, None], (rows[:, :, None], gaps[:, None])
             block = X.ravel()[places]
-            H, weight = np.linalg.inv(block), rows.shape[1]
+            H, weight = np.linalg.inv(block), weights[rows].sum(axis=1)
             filled[cells] = -pull[cells] @ H
-            spread += weight * np.bincount(places.ravel(), H.ravel(), n * n)
-            logdets += 2 * weight * np.log(np.linalg.cholesky(block).diagonal(0, 1, 2)).sum()
+            spread += np.bincount(places.ravel(), (weight[:, None, None] * H).ravel(), n * n)
+            logdets += 2 * np.sum(weight @ np.log(np.linalg.cholesky(block).diagonal(0, 1, 2)))
     except np.linalg.LinAlgError:
         return None
+    root = np.sqrt(weights)[:, None]
+    filled *= root
     moments = (filled.T @ filled + spread.reshape(n, n) + prior * np.eye(n)) / (count + prior)
-    deviance = (logdets + np.vdot(pull, filled) + prior * X.trace()) / count
+    deviance = (logdets + np.vdot(root * pull, filled) + prior * X.trace()) / count
     return Step((moments + moments.T) / 2, deviance, X)

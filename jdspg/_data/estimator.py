@@ -10,7 +10,19 @@ from jdspg._machine.arrays import is_traced
 from jdspg._machine.kinds import TableLike
 from jdspg._machine.runtime import xp
 
-from . import doubts, em, evidence, kendall, labels, moments, polychoric, suspects, table
+from . import (
+    columns,
+    design,
+    doubts,
+    em,
+    evidence,
+    kendall,
+    labels,
+    moments,
+    polychoric,
+    suspects,
+    table,
+)
 from .evidence import Evidence
 from .moments import ranks
 from .polychoric.margins import Margins
@@ -31,6 +43,9 @@ class Estimator:
     missing: str = "raise"
     assume_centered: bool = False
     max_levels: int = MAX_LEVELS
+    # As the user gave them. Only `read` looks at these; from then on the table has its own.
+    weights: Any = dataclasses.field(default=None, compare=False)
+    covariates: Any = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "em", "pairwise"):
@@ -40,6 +55,8 @@ class Estimator:
         if isinstance(self.rank, str) and self.rank not in ("spearman", "kendall", "polychoric"):
             names = "True, False, 'spearman', 'kendall' or 'polychoric'"
             raise ValueError(f"rank must be {names}, not {self.rank!r}")
+        if self.covariates is not None and not self.centres:
+            raise ValueError("covariates come with a mean of their own; drop assume_centered")
         if not (isinstance(self.max_levels, numbers.Integral) and self.max_levels >= 0):
             raise ValueError(f"max_levels must be a whole number, not {self.max_levels!r}")
 
@@ -63,7 +80,11 @@ class Estimator:
         return bool(self.rank) or self.missing == "pairwise"
 
     def read(self, samples: TableLike, remedy: str = "Pass it to solve as it is") -> Table:
-        return self.adopt(table.read(samples, ordinal=bool(self.rank)), remedy)
+        rest, found = columns.split(samples, weights=self.weights, covariates=self.covariates)
+        return self.adopt(self.attached(table.read(rest, bool(self.rank)), found), remedy)
+
+    def attached(self, samples: Table, found: dict[str, list[columns.Column]]) -> Table:
+        return design.attached(samples, found, by_strata=bool(self.rank))
 
     def adopt(self, samples: Table, remedy: str, name: str = "samples") -> Table:
         """Look a whole table over, and decide for all its subsets which columns are ordinal."""
@@ -81,11 +102,11 @@ class Estimator:
     def whole(self, samples: Table) -> Any:
         """C of an adopted table, with its evidence. It warns of entries that have too little."""
         C = self(samples)
-        doubtful = bool(self.rank) or self.missing != "raise"
         if is_traced(C):
+            doubtful = bool(self.rank) or self.missing != "raise"
             # Only the options are known. They suffice for `debias` to refuse it.
             return labels.labelled(C, None, evidence=Evidence(extra=np.inf) if doubtful else None)
-        thin = doubtful and doubts.warn(samples)
+        thin = bool(self.rank or np.isnan(samples.values).any()) and doubts.warn(samples)
         return labels.labelled(C, samples.labels, thin, self.evidence(samples, np.asarray(C)))
 
     def scores(self, samples: Table) -> tuple[np.ndarray, Any]:
@@ -99,7 +120,10 @@ class Estimator:
         elif self.rank:
             ties = kendall.kept(values) if self.rank == "kendall" else 1
             values, kept = ranks(values), KEPT_BY_RANKS * ties
-        return moments.standard_scores(values), kept
+        scores = moments.standard_scores(values)
+        if design.spent(samples):
+            scores = moments.standard_scores(design.adjusted_scores(samples, scores))
+        return scores, kept
 
     def evidence(self, samples: Table, C: np.ndarray) -> Evidence | None:
         # The errors of a correlation shrink as it nears one, and those of a covariance do not.
@@ -107,7 +131,11 @@ class Estimator:
         scores, kept = self.scores(samples)
         # Rare answers would pass for heavy tails, though `kept` has counted them.
         has_tails = samples.ordinal is None or not samples.ordinal.any()
-        return evidence.measured(scores, C, kept, decay, has_tails)
+        found = evidence.measured(scores, C, kept, decay, has_tails)
+        if samples.is_plain:
+            return found
+        share = design.worth(samples, pairs=False) / len(scores)
+        return (found or Evidence(1 / len(scores))).for_rows(share)
 
     def __call__(self, samples: Table) -> Any:
         data = samples.values
@@ -117,10 +145,19 @@ class Estimator:
             samples.refuse_gaps(absent, self.gap_advice)
         else:
             samples.refuse(absent.all(axis=0), "is empty (all NaN); drop it")
+        if (covariates := samples.covariates) is not None:
+            gaps = np.isnan(covariates.values)
+            if self.rank or (
+                self.missing == "em" and (is_traced(data) or gaps.any() or absent.any())
+            ):
+                return self._conditional(samples)
+            advice = "is a covariate with gaps; pass missing='em', or drop those rows"
+            covariates.refuse(gaps.any(axis=0), advice)
+            data = design.residuals(samples, covariates.values)
         if self.rank in ("kendall", "polychoric"):
             return self._ordinal(samples)
         if self.rank:
-            data = ranks(data).astype(data.dtype)
+            data = (ranks(data) if samples.is_plain else _shares(samples)).astype(data.dtype)
         find = {"raise": moments.complete, "em": _likeliest, "pairwise": moments.pairwise}
         C, variances = find[self.missing](samples._replace(values=data), self.centres)
         if self.scales:
@@ -134,33 +171,59 @@ class Estimator:
             )
         return labels.labelled((C + C.T) / 2, samples.labels)
 
+    def _conditional(self, samples: Table) -> Any:
+        """From the C that includes the covariates."""
+        n, whole = samples.values.shape[1], dataclasses.replace(self, standardize=False)
+        joint = whole(design.joined(samples))
+        C = design.conditional(joint[:, :], n)
+        left, before = xp.diagonal(C), xp.diagonal(joint[:n, :n])
+        samples.refuse(left < 1e-6 * before, "follows exactly from the covariates")
+        if self.scales:
+            samples.refuse(left <= 0, "is constant, so it has no correlation")
+            C = xp.where(xp.of(C).eye(n, dtype=bool), 1, C / xp.sqrt(xp.outer(left, left)))
+        return labels.labelled((C + C.T) / 2, samples.labels)
+
     def _ordinal(self, samples: Table) -> Any:
-        if is_traced(samples.values):
+        if is_traced(samples.values, samples.weights):
             raise ValueError(f"rank={self.rank!r} cannot be traced; compute C outside jit and grad")
         values = np.asarray(samples.values, float)
         constant = np.fmin.reduce(values) == np.fmax.reduce(values)
         samples.refuse(constant, "is constant, so it has no correlation")
 
         def pearson(scores: np.ndarray) -> np.ndarray:
-            """It fails where these would."""
-            return Estimator(True, missing=self.missing)(samples._replace(values=scores))
+            """It fails where these would. A stratum of one row has no scores."""
+            missing = self.missing if samples.strata is None else "pairwise"
+            return Estimator(True, missing=missing)(samples._replace(values=scores))
 
+        strata = design.strata(samples)
         if samples.ordinal is not None:
-            C = polychoric.correlation(values, samples.ordinal, pearson)
+            margins = Margins.within(strata, values, samples.ordinal, samples.weights)
+            C = polychoric.correlation(margins, samples.weights, pearson)
         else:
-            pearson(ranks(values))
-            C = kendall.correlation(values)
+            pearson(ranks(values) if samples.is_plain else _shares(samples))
+            C = kendall.correlation(values, samples.weights, strata)
         C = xp.of(samples.values).asarray(C.astype(samples.values.dtype))
         return labels.labelled(C, samples.labels)
+
+
+def _shares(samples: Table) -> np.ndarray:
+    """What stands in for ranks under weights, and within strata."""
+    if is_traced(samples.values, samples.weights):
+        raise ValueError("with weights or categories, a rank cannot be traced")
+    values, result = np.asarray(samples.values), np.empty(samples.values.shape)
+    for rows in design.strata(samples):
+        weights = None if samples.weights is None else samples.weights[rows]
+        result[rows] = moments.mid_shares(values[rows], weights)
+    return result
 
 
 def _likeliest(samples: Table, centre: bool) -> tuple[Any, Any]:
     """As the functions of `moments`."""
     data = samples.values
-    if is_traced(data):
+    if is_traced(data, samples.weights):
         raise ValueError("missing='em' cannot be traced; compute C outside jit and grad")
     if not xp.isnan(data).any():
         return moments.complete(samples, centre)
     moments.shared_rows(samples)
-    C = xp.of(data).asarray(em.fit(data, centre).C.astype(data.dtype))
+    C = xp.of(data).asarray(em.fit(data, centre, samples.weights).C.astype(data.dtype))
     return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)

@@ -51,9 +51,7 @@ def read(name: str, native: Any, ordinal: bool = False) -> Contents:
     """With `ordinal`, ordered categories count as their places in the order."""
     if (frame := _wrap(name, native)) is None:
         return Contents(np.asarray(native), tuple(native.columns), None)
-    columns, index = tuple(frame.columns), None
-    if _has_index(native):
-        columns, index = tuple(native.columns.tolist()), tuple(native.index.tolist())
+    columns, index = axes(native)
     values, ordered = None, np.zeros(len(columns), bool)
     if all(dtype.is_float() or dtype.is_integer() for dtype in frame.schema.values()):
         values = frame.to_numpy()
@@ -120,3 +118,55 @@ def take_rows(native: Any, rows: np.ndarray) -> Any:
     if frame is None:
         return np.asarray(native)[rows]
     return frame[rows].to_native() if frame.to_native() is native else native.take(rows)
+
+
+def axes(native: Any) -> tuple[tuple, tuple | None]:
+    """The labels of the columns; and of the rows, if it has any."""
+    if _has_index(native):
+        return tuple(native.columns.tolist()), tuple(native.index.tolist())
+    frame = _wrap("samples", native)
+    return tuple((native if frame is None else frame).columns), None
+
+
+def series(native: Any, place: int) -> Any:
+    frame = _wrap("samples", native)
+    return np.asarray(native)[:, place] if frame is None else frame[:, place].to_native()
+
+
+def without(native: Any, places: set[int]) -> Any:
+    """A frame that lacks these columns."""
+    kept = [k for k in range(native.shape[1]) if k not in places]
+    if not kept:
+        raise ValueError("the table has no other columns than those that describe its rows")
+    return (
+        native.iloc[:, kept]
+        if _has_index(native)
+        else _wrap("samples", native)[:, kept].to_native()
+    )
+
+
+def items(given: Any) -> tuple[np.ndarray, bool]:
+    """Of a series or a vector, with None for a null; and whether they are declared categories."""
+    if isinstance(given, list | tuple):
+        return np.fromiter(given, object, len(given)), False
+    if isinstance(given, np.ndarray | jax.Array):
+        return np.array(given.tolist(), object) if np.ma.is_masked(given) else np.asarray(
+            given
+        ), False
+    nw = _narwhals()
+    if (one := nw.from_native(given, series_only=True, pass_through=True)) is given:
+        return np.asarray(given), hasattr(given, "categories")
+    if (one.dtype.is_float() or one.dtype.is_integer()) and not one.null_count():
+        return one.to_numpy(), False
+    pairs = zip(one.to_list(), one.is_null().to_list(), strict=True)
+    found = np.fromiter((None if gap else _hashable(x) for x, gap in pairs), object, len(one))
+    return found, one.dtype in (nw.Categorical, nw.Enum)
+
+
+def library(native: Any) -> str | None:
+    frame = _wrap("samples", native) if is_frame(native) else None
+    return None if frame is None else frame.implementation.value
+
+
+def from_columns(columns: dict[str, Any], library: str) -> Any:
+    return _narwhals().from_dict(columns, backend=library).to_native()

@@ -1,6 +1,7 @@
 """Kendall's correlation, for a table with NaN where a value is missing."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -10,26 +11,40 @@ MOST_PAIRS = 30_000
 ENTRIES_AT_ONCE = 2**17
 
 
-def correlation(values: np.ndarray) -> np.ndarray:
-    """sin(pi tau / 2) for tau-b (Liu, Han, Yuan, Lafferty and Wasserman 2012)."""
-    count, n = values.shape
-    if count * count // 2 <= MOST_PAIRS * n:
-        tau = _by_product(values)
-    else:
-        from scipy.stats import kendalltau  # slow to import
+def correlation(values: np.ndarray, weights: np.ndarray | None, strata: list[Any]) -> np.ndarray:
+    """sin(pi tau / 2) for tau-b (Liu, Han, Yuan, Lafferty and Wasserman 2012).
 
-        tau, present = np.eye(n), ~np.isnan(values)
-        for i, j in itertools.combinations(range(n), 2):
-            both = (
-                values[present[:, i] & present[:, j]][:, [i, j]]
-                if not present.all()
-                else values[:, [i, j]]
-            )
-            tau[i, j] = tau[j, i] = kendalltau(*both.T).statistic
-    return np.sin(np.pi / 2 * tau)
+    A pair of rows weighs the product of their weights. Each of the strata has a tau of its own.
+    """
+    total, mass = np.zeros((2, *values.shape[1:] * 2))
+    for rows in strata:
+        part, own = values[rows], None if weights is None else weights[rows]
+        by_product = len(part) ** 2 // 2 <= MOST_PAIRS * values.shape[1] * (1 if own is None else 4)
+        with np.errstate(invalid="ignore"):
+            tau = (_by_product if by_product else _by_sorting)(part, own)
+        if len(strata) == 1:
+            return np.sin(np.pi / 2 * tau)
+        seen = 1.0 * ~np.isnan(part)
+        shared = seen.T @ (seen if own is None else own[:, None] * seen) * ~np.isnan(tau)
+        total, mass = total + shared * np.nan_to_num(tau), mass + shared
+    return np.sin(np.pi / 2 * total / np.maximum(mass, 1e-300))
 
 
-def _by_product(values: np.ndarray) -> np.ndarray:
+def _by_sorting(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    from scipy import stats  # slow to import
+
+    tau, present = np.eye(values.shape[1]), ~np.isnan(values)
+    for i, j in itertools.combinations(range(len(tau)), 2):
+        x, y = values[:, [i, j]][rows := present[:, i] & present[:, j]].T
+        if weights is None:
+            found = stats.kendalltau(x, y)
+        else:
+            found = stats.weightedtau(x, y, False, weights[rows].tolist().__getitem__, False)
+        tau[i, j] = tau[j, i] = found.statistic
+    return tau
+
+
+def _by_product(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     (count, n), present = values.shape, ~np.isnan(values)
     agreement, untied = np.zeros((2, n, n))
     step = max(ENTRIES_AT_ONCE // (count * n), 1)
@@ -42,8 +57,11 @@ def _by_product(values: np.ndarray) -> np.ndarray:
             order(values[some, None], values[None, :end]) & both for order in (np.greater, np.less)
         )
         signs = np.subtract(above, below, dtype=np.float32).reshape(-1, n)
-        agreement += signs.T @ signs
-        untied += abs(signs).T @ both.reshape(-1, n).astype(np.float32)
+        weighted = signs
+        if weights is not None:
+            weighted = signs * np.outer(weights[some], weights[:end]).reshape(-1, 1)
+        agreement += weighted.T @ signs
+        untied += abs(weighted).T @ both.reshape(-1, n).astype(np.float32)
     return agreement / np.sqrt(untied * untied.T)
 
 

@@ -30,13 +30,13 @@ class DataWarning(UserWarning):
     """The input is usable, but may not be what was meant."""
 
 
-def warn(message: str) -> None:
-    """A `DataWarning` that points at the caller of the package."""
+def warn(message: str, kind: type[Warning] = DataWarning) -> None:
+    """A warning that points at the caller of the package."""
     frame: Any = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jdspg.", "functools")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def _reflected(ufunc: np.ufunc) -> Any:

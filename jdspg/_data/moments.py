@@ -20,11 +20,14 @@ CANCELLED = 1e-3
 
 
 def complete(samples: Table, centre: bool) -> tuple[Any, Any]:
-    data = samples.values
-    if centre:
-        data = data - data[:1]
-        data = data - data.mean(axis=0, keepdims=True)
-    C = matmul(data.T, data) / len(data)
+    data = samples.values - samples.values[:1] if centre else samples.values
+    if samples.weights is None:
+        data = data - data.mean(axis=0, keepdims=True) if centre else data
+        C = matmul(data.T, data) / len(data)
+    else:
+        shares = (samples.weights / samples.weights.sum()).astype(data.dtype)[:, None]
+        data = data - matmul(shares.T, data) if centre else data
+        C = matmul(data.T, shares * data)
     return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
 
 
@@ -42,8 +45,13 @@ def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
     seen, counts = present.astype(given.dtype), shared_rows(samples)
     data = xp.where(present, given - xp.nanmax(given, axis=0)[None] * share, 0)
     data = (data - (data.sum(axis=0) / seen.sum(axis=0))[None] * share) * seen
-    means, squares = matmul(data.T, seen) / counts * share, matmul(data.T**2, seen) / counts
-    C, variances = matmul(data.T, data) / counts - means * means.T, squares - means**2
+    weighted = data
+    if samples.weights is not None:
+        weights = samples.weights.astype(given.dtype)[:, None]
+        weighted, counts = weights * data, matmul(seen.T, weights * seen)
+    means = matmul(weighted.T, seen) / counts * share
+    squares = matmul((weighted * data).T, seen) / counts
+    C, variances = matmul(weighted.T, data) / counts - means * means.T, squares - means**2
     # On the shared rows a variable may lie far from its mean, or be constant.
     doubtful = variances < CANCELLED * squares
     if is_traced(doubtful):
@@ -51,16 +59,16 @@ def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
     if not doubtful.any():
         return C, variances
     again = np.asarray(doubtful | doubtful.T)
-    exact = _again(np.asarray(given), again).astype(given.dtype)
+    exact = _again(samples, again).astype(given.dtype)
     return xp.where(again, exact[0], C), xp.where(again, exact[1], variances)
 
 
-def _again(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _again(samples: Table, pairs: np.ndarray) -> np.ndarray:
     """Both moments of these pairs, each centred on its own rows."""
-    result, present = np.zeros((2, *pairs.shape)), ~np.isnan(values)
+    values, result = np.asarray(samples.values), np.zeros((2, *pairs.shape))
     for i, j in np.argwhere(np.triu(pairs)):
-        both = values[:, [i, j]][present[:, i] & present[:, j]].astype(float)
-        C = complete(Table(both, None), centre=True)[0]
+        both = Table(values[:, [i, j]].astype(float), None, weights=samples.weights)
+        C = complete(both.rows(~np.isnan(both.values).any(axis=1)), centre=True)[0]
         result[:, i, j], result[:, j, i] = (C[0, 1], C[0, 0]), (C[0, 1], C[1, 1])
     return result
 
@@ -86,6 +94,17 @@ def ranks(data: Any) -> Any:
         from scipy.stats import rankdata  # type: ignore[no-redef]  # slow to import, seldom needed
 
     return xp.where(absent, np.nan, rankdata(xp.where(absent, np.inf, data), axis=0))
+
+
+def mid_shares(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """For each entry, the share of its column's weight that lies below it, and half its own."""
+    result = np.full(values.shape, np.nan)
+    for k, column in enumerate(values.T):
+        if (rows := ~np.isnan(column)).any():
+            level = np.unique(column[rows], return_inverse=True)[1]
+            mass = np.bincount(level, None if weights is None else weights[rows])
+            result[rows, k] = ((np.cumsum(mass) - mass / 2) / mass.sum())[level]
+    return result
 
 
 def standard_scores(values: np.ndarray) -> np.ndarray:

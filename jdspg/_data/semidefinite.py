@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from jdspg._machine.arrays import is_traced
 from jdspg._machine.linalg.routines import matmul
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -46,6 +47,11 @@ def is_indefinite(C: Array) -> bool:
     R = _unit(C.astype(float))[0]
     R[np.diag_indices(len(R))] += 100 * eps * len(R)
     return bool(lapack.dpotrf(R.T, overwrite_a=True, clean=False)[1])
+
+
+def is_sound(C: Array) -> bool:
+    """Whether it is concrete, finite and semidefinite."""
+    return not is_traced(C) and bool(np.isfinite(np.asarray(C)).all()) and not is_indefinite(C)
 
 
 def repaired(C: Array, warn_as: str | None = None) -> Any:

@@ -25,6 +25,20 @@ class Table(NamedTuple):
     # cuts into levels, if it does.
     ordinal: np.ndarray | None = None
     row_labels: Labels = None
+    # See `design.py`.
+    weights: Array = None
+    covariates: Any = None  # a `Table` of numbers
+    strata: np.ndarray | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has neither weights nor covariates."""
+        return self.weights is None and self.covariates is None and self.strata is None
+
+    @property
+    def library(self) -> str | None:
+        """That of the table as it was given, for results to be of the same."""
+        return frames.library(self.source.obs if is_annotated(self.source) else self.source)
 
     def columns(self, index: Array) -> np.ndarray:
         if sparse.issparse(self.values):
@@ -40,7 +54,10 @@ class Table(NamedTuple):
             yield (index := slice(first, min(first + width, n))), self.columns(index)
 
     def rows(self, index: Array) -> "Table":
-        return self._replace(values=self.values[index], source=None, row_labels=None)
+        weights, strata = (None if x is None else x[index] for x in (self.weights, self.strata))
+        covariates = self.covariates and self.covariates.rows(index)
+        values = self.values[index]
+        return Table(values, self.labels, None, self.ordinal, None, weights, covariates, strata)
 
     def rows_as_given(self, index: Array) -> Any:
         index = np.arange(len(self.values))[index]

@@ -8,23 +8,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jdspg._data import labels
+from jdspg._data import design, labels
 from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
 from jdspg._machine.kinds import Rho, Seed, TableLike
-from jdspg._models.entry import memory, running
+from jdspg._models.entry import memory
 from jdspg._models.entry.solve import solve
-from jdspg._models.workflows.batches import solve_each
 from jdspg._models.workflows.draws import resamples as resamples_of
 from jdspg._models.workflows.draws import variance_kept
 from jdspg._models.workflows.resampling import Source
-from jdspg._problem.data import Data
-from jdspg._problem.display import brief
-from jdspg._problem.settings import Settings, WarmStart
-from jdspg._problem.solution import Progress, Solution, Status, with_labels
+from jdspg._networks import centrality, fitting
+from jdspg._networks.network import Network, Rule, origin_of
+from jdspg._problem.solution import Progress
 
 from . import _existence as existence
 from . import _resampled as resampled
+from ._draws import Bootstrap
 
 # With fewer rows for each variable, resamples vary too little. So many trials measure by how much.
 ROWS_FOR_EACH, TRIALS, MOST_STRETCH = 2, 10, 2.0
@@ -32,30 +31,9 @@ ROWS_FOR_EACH, TRIALS, MOST_STRETCH = 2, 10, 2.0
 MODEL_PENALTY = 0.4
 
 
-@dataclasses.dataclass(frozen=True)
-class Bootstrap:
-    """How a fit varies over resamples. Those that failed are left out.
-
-    Attributes:
-        solution: The fit to all the rows.
-        frequency: Shape (n, n): the share of resamples that have each edge; 1 on the diagonal.
-        quantiles: Shape (len(levels), n, n): of the partial correlations.
-        levels: Those of the quantiles.
-        status: The `Status` of each resample. One that has no C counts as `INVALID_INPUT`.
-    """
-
-    solution: Solution
-    frequency: np.ndarray
-    quantiles: np.ndarray
-    levels: np.ndarray
-    status: np.ndarray
-
-    __repr__ = brief
-
-
 def bootstrap(
-    samples: TableLike,
-    rho: Rho,
+    samples: Network | TableLike,
+    rho: Rho = None,
     *,
     resamples: int = 1000,
     levels: Sequence[float] = (0.025, 0.5, 0.975),
@@ -64,20 +42,21 @@ def bootstrap(
     mesh: Mesh | None = None,
     **keywords: Any,
 ) -> Bootstrap:
-    """Fit again, at the same rho, to rows drawn with replacement (Epskamp et al. 2018).
+    """Fit again to rows drawn with replacement (Epskamp et al. 2018).
 
     The results show how stable the penalised estimate is. They are no tests of zero, and the
     quantiles are no confidence intervals: the lasso pulls every resample towards zero alike. It
     computes in float64, and cannot be traced.
 
     Args:
-        samples: As in `covariance`. A time series is drawn in stretches.
-        rho: As in `solve`.
+        samples: A `Network`, all of whose estimation is repeated, the choice of rho included. Or a
+            table, as in `covariance`. A time series is drawn in stretches.
+        rho: For a table, as in `solve`. Every resample has the same.
         resamples: How many to draw, from `seed`.
         levels: Of the quantiles.
         callback: Gets a `Progress` for each resample, whose `iteration` counts them.
         mesh: Devices to spread the resamples over. Without one they share the CPU's cores.
-        **keywords: Those of `covariance`, such as `standardize` and `rank`, and those of `solve`.
+        **keywords: For a table: those of `covariance`, such as `rank`, and those of `solve`.
             An indefinite C is made semidefinite. The default `tol` is 1e-6.
 
     Example:
@@ -87,67 +66,73 @@ def bootstrap(
         >>> print(result.frequency[0, 1], result.quantiles[:, 0, 1].max() < 0)
         1.0 True
     """
-    if not isinstance(resamples, int | np.integer) or resamples < 2:
-        raise ValueError(f"resamples must be an integer of at least 2, not {resamples!r}")
+    resampled.check_count("resamples", resamples, 2)
     shares = np.asarray(levels, float)
     if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
-    estimator, solve_keywords = Estimator.split(keywords)
-    source = Source.in_float64(samples, estimator, "Resampling needs the rows")
-    C, names = source.whole("bootstrap"), source.table.labels
+    if isinstance(samples, Network):
+        origin = origin_of(samples, "bootstrap", {"rho": rho, **keywords})
+        source, rule = origin.source(), origin.rule
+    elif rho is None:
+        raise ValueError("bootstrap needs a rho for a table; or pass it the result of fit_network")
+    else:
+        estimator, options = Estimator.split(keywords)
+        source = Source.in_float64(samples, estimator, "Resampling needs the rows")
+        rule = Rule(rho, 0.0, False, options)
+    n = source.table.values.shape[1]
+    if not memory.fits(needed := (4 * n * n + 8 * n + 4) * int(resamples)):
+        raise memory.TooLarge(f"the draws need {needed / 2**30:.1f} GiB; draw fewer resamples")
+    network = samples if isinstance(samples, Network) else fitting.fitted(source, rule, "bootstrap")
     existence.refuse_short_series(source)
-    n, (i, j) = len(C), np.triu_indices(len(C), 1)
-    if not memory.fits(needed := 8 * len(i) * int(resamples)):
-        raise memory.TooLarge(f"the quantiles need {needed / 2**30:.1f} GiB; draw fewer resamples")
-    # The last axis is sorted, and float32 holds more digits than the solves give.
-    draws, status = np.empty((len(i), resamples), np.float32), np.empty(resamples, np.int32)
+    # float32 holds more digits than the solves give.
+    draws, explained = np.empty((resamples, n, n), np.float32), np.empty((resamples, n))
+    status, rng, done = np.empty(resamples, np.int32), np.random.default_rng(seed), 0
 
     with jax.enable_x64(True):
-        data, settings = resampled.prepared(C, rho, solve_keywords, callback, mesh is None)
-        solution = running.run_on_host(running.solve_checked, data, settings)
-        if solution.status > Status.STALLED:
-            raise ValueError(
-                f"the fit to all rows is {Status(int(solution.status)).name}; try solve"
-            )
-        settings, rng = settings._replace(init=WarmStart.of(solution)), np.random.default_rng(seed)
+        whole = network._C, design.worth(source.table), rule, network.solution
+        fit = fitting.for_stacks(*whole, callback, mesh)
         for batch in resampled.batches(source, resamples):
             rows = resamples_of(source.rows, len(status[batch]), rng)
-            fits = solve_each(data, settings, resampled.covariances(source, rows), mesh)
-            draws[:, batch], status[batch] = resampled.edge_weights(fits.precision).T, fits.status
-            resampled.report(callback, batch, resampled.figures(fits))
-
-        stretch = _shortfall(source, data, settings, rng) / np.sqrt(variance_kept(source.rows))
+            fits = fit(stack := resampled.covariances(source, rows), 1.0)
+            status[batch], good = fits.status, np.asarray(fits.status) == 0
+            X, room = np.asarray(fits.precision)[good], slice(done, done := done + good.sum())
+            draws[room] = centrality.weights(X) + np.eye(n)
+            explained[room] = centrality.predictability(stack[good], X)
+            resampled.report(callback, batch, fits)
+        stretch = _shortfall(source, network._C, fit, rng) / np.sqrt(variance_kept(source.rows))
 
     resampled.warn_of_failures("bootstrap", "resamples", status)
-    draws = draws[:, status == 0] if status.any() else draws
-    draws.sort(axis=1)
-    if stretch > 1:
-        # Each draw keeps its sign, and so a zero stays one.
-        for row in draws:
-            middle, signs = row[len(row) // 2], np.sign(row)
-            size = np.clip(signs * (middle + stretch * (row - middle)), abs(row) / stretch, 1)
-            row[:] = np.sort(signs * size)
-    place = shares * (draws.shape[1] - 1)
-    below, above = (draws[:, side(place).astype(int)].astype(float) for side in (np.floor, np.ceil))
-    summary = np.ones((1 + len(shares), n, n))
-    upper = np.vstack([np.mean(draws != 0, axis=1), (below + place % 1 * (above - below)).T + 0.0])
-    summary[:, i, j] = summary[:, j, i] = upper
-    frequency = labels.labelled(summary[0], names)
-    return Bootstrap(with_labels(solution, names), frequency, summary[1:], shares, status)
+    draws, explained = draws[:done], explained[:done]
+    summary = np.empty((1 + len(shares), n, n))
+    for k in range(n):
+        row = draws[:, k]
+        if stretch > 1:
+            # Each draw keeps its sign, and so a zero stays one.
+            middle, signs = np.median(row, axis=0), np.sign(row)
+            row[:] = signs * np.clip(
+                signs * (middle + stretch * (row - middle)), abs(row) / stretch, 1
+            )
+        summary[0, k] = np.mean(row != 0, axis=0)
+        summary[1:, k] = np.quantile(row.astype(float), shares, axis=0) + 0.0
+    explained += (stretch - 1) * (explained - np.median(explained, axis=0))
+    fields = labels.labelled(summary[0], labels.of(network._C)), summary[1:], shares, status, draws
+    return Bootstrap(
+        network.solution, *fields, dataclasses.replace(network, _origin=None), explained
+    )
 
 
-def _shortfall(source: Source, data: Data, settings: Settings, rng: np.random.Generator) -> float:
+def _shortfall(source: Source, C: np.ndarray, fit: fitting.Fit, rng: np.random.Generator) -> float:
     """By what factor new samples would vary more than resamples do.
 
     A resample lacks a third of the rows, which matters where those are hardly more than the
     variables. The factor is measured where the truth is known: on Gaussian rows from a sparse fit,
     with the table's gaps. Each pair counts as much as its edge in that fit.
     """
-    count, n = round(len(source) / source.rows.repeats), data.n
+    count, n = round(len(source) / source.rows.repeats), len(C)
     if ROWS_FOR_EACH * n <= count:
         return 1.0
-    root = np.sqrt(data.C.diagonal())
-    R = data.C / np.outer(*[np.where(root > 0, root, 1)] * 2) + np.diag(root == 0)
+    root = np.sqrt(np.asarray(C).diagonal())
+    R = np.asarray(C) / np.outer(*[np.where(root > 0, root, 1)] * 2) + np.diag(root == 0)
     model = solve(R, MODEL_PENALTY * np.sqrt(np.log(n) / count), penalize_diagonal=False)
     factor = np.linalg.cholesky(np.asarray(model.covariance)).T * root
     sizes = abs(resampled.edge_weights(np.asarray(model.precision)[None])[0]) + 1e-9
@@ -158,8 +143,7 @@ def _shortfall(source: Source, data: Data, settings: Settings, rng: np.random.Ge
     def spread(rows: np.ndarray) -> float:
         values = rng.standard_normal((rows.max() + 1, n)) @ factor
         values[np.resize(gaps, values.shape)] = np.nan
-        stack = resampled.covariances(Source(Table(values, None), plain), rows)
-        fits = solve_each(data, settings._replace(init=None), stack)
+        fits = fit(resampled.covariances(Source(Table(values, None), plain), rows), 1.0)
         weights = resampled.edge_weights(fits.precision)[np.asarray(fits.status) == 0]
         return np.sqrt(weights.var(axis=0, ddof=1) @ sizes) if len(weights) > 1 else np.nan
 

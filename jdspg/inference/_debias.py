@@ -14,10 +14,11 @@ from jdspg._data.table import Table
 from jdspg._machine.arrays import is_staged, is_traced, shaped_array
 from jdspg._machine.kinds import MatrixLike
 from jdspg._machine.linalg.dense import symmetrize
+from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array, is_jax, where
 from jdspg._models.entry.arguments import square_matrix, zeros_mask
 from jdspg._problem.display import brief
-from jdspg._problem.solution import LatentSolution, Solution
+from jdspg._problem.solution import LatentSolution, Solution, partial_correlation
 
 from . import _existence as existence
 from . import _regressions as regressions
@@ -31,27 +32,46 @@ UNSURE = 1.2
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Debiased:
-    """Each field has shape (n, n). At a known zero they are 0, 0 and NaN.
+    """Each field has shape (n, n). At a known zero they are 0, but the p-value is NaN.
 
     Attributes:
         estimate: Of the precision matrix. It is dense, and need not be definite.
         standard_error: Of each entry.
         p_value: Two-sided, for that entry being zero, from Fisher's transform of its partial
             correlation. It is not adjusted for the others.
+        partial_error: The standard error of each `partial_correlation`.
     """
 
     estimate: MatrixLike
     standard_error: Array
     p_value: Array
+    partial_error: Array = None
 
     __repr__ = brief
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and the upper ends of each entry's confidence interval."""
+    @property
+    def partial_correlation(self) -> Any:
+        """The `estimate` as partial correlations, with ones on the diagonal."""
+        found = partial_correlation(self.estimate[...])
+        return labels.labelled(xp.clip(found, -1, 1) + 0.0, labels.of(self.estimate))
+
+    def interval(self, level: float = 0.95, *, partial: bool = False) -> tuple[Any, Any]:
+        """The lower and the upper ends of each entry's confidence interval; or with `partial`, of
+        its partial correlation's."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, not {level!r}")
-        half = float(special.ndtri((1 + level) / 2)) * self.standard_error
-        return self.estimate - half, self.estimate + half
+        reach = float(special.ndtri((1 + level) / 2))
+        if not partial:
+            half = reach * self.standard_error
+            return self.estimate - half, self.estimate + half
+        if self.partial_error is None:
+            raise ValueError("this result was stored without partial errors; run the tests again")
+        r, limit = self.partial_correlation[...], regressions.LARGEST_PARTIAL
+        inside = xp.clip(r, -limit, limit)
+        half = reach * self.partial_error[...] / (1 - inside**2)
+        ends = (xp.where(half == 0, r, xp.tanh(xp.arctanh(inside) + x)) for x in (-half, half))
+        low, high = (labels.labelled(end, labels.of(self.estimate)) for end in ends)
+        return low, high
 
     def edges(self, fdr: float = 0.05, *, method: str = "bh") -> np.ndarray:
         """A symmetric mask of the edges that are found at this false-discovery rate.
@@ -123,20 +143,22 @@ def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike 
     if not is_traced(count) and not 2 <= count < np.inf:
         raise ValueError(f"n_samples must be a number of at least 2, not {n_samples!r}")
     traced = is_traced(C, solution, count, zeros) or is_staged()
-    xp = jax.numpy if traced else np
+    arrays = jax.numpy if traced else np
     # The digits that C came with decide whether it is singular.
     given = np.dtype(
         np.float32 if C.dtype == np.float32 or (traced and X.dtype == np.float32) else float
     )
     dtype = X.dtype if traced else np.dtype(float)
-    C, X, W, gap, count = (xp.asarray(a, dtype) for a in (C, X, solution.W, solution.gap, count))
-    known = xp.zeros(C.shape, bool) if zeros is None else xp.logical_or(zeros, zeros.T)
+    C, X, W, gap, count = (
+        arrays.asarray(a, dtype) for a in (C, X, solution.W, solution.gap, count)
+    )
+    known = arrays.zeros(C.shape, bool) if zeros is None else arrays.logical_or(zeros, zeros.T)
 
-    mu = xp.sum((C + W) * X, axis=1)
-    slack = xp.sqrt(2 * abs(gap / xp.mean(mu)))
-    fits = (xp.max(abs(mu / xp.mean(mu) - 1)) <= MISMATCH + slack) & xp.isfinite(gap)
-    kept = ~xp.any(known & (X != 0))
-    evidence = Evidence(xp.maximum(xp.asarray(evidence.common, dtype), 1 / count))
+    mu = arrays.sum((C + W) * X, axis=1)
+    slack = arrays.sqrt(2 * abs(gap / arrays.mean(mu)))
+    fits = (arrays.max(abs(mu / arrays.mean(mu) - 1)) <= MISMATCH + slack) & arrays.isfinite(gap)
+    kept = ~arrays.any(known & (X != 0))
+    evidence = Evidence(arrays.maximum(arrays.asarray(evidence.common, dtype), 1 / count))
     if not traced:
         if not np.isfinite(solution.gap):
             raise ValueError("solution has no certified precision matrix")
@@ -145,18 +167,18 @@ def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike 
         existence.refuse_few(evidence, count)
         Table(C, names).refuse(C.diagonal() <= 0, "is constant, so it has no edges to test")
 
-    units = xp.outer(*[xp.sqrt(xp.diagonal(C))] * 2)
+    units = arrays.outer(*[arrays.sqrt(arrays.diagonal(C))] * 2)
     fit = regressions.fit(R := symmetrize(C) / units, evidence, known)
     unexplained = fit.unexplained.astype(given)
     if not traced:
         existence.refuse_indefinite(C.astype(given))
         existence.refuse_collinear(unexplained, names)
-    valid = fits & kept & ~xp.any(existence.is_collinear(unexplained))
+    valid = fits & kept & ~arrays.any(existence.is_collinear(unexplained))
     valid &= count >= existence.LEAST_ROWS
     share = regressions.kept(fit, evidence)
-    T = xp.where(valid, regressions.estimate(R, fit) * share / units, np.nan)
+    T = arrays.where(valid, regressions.estimate(R, fit) * share / units, np.nan)
     p, base = regressions.partial(T), evidence.common / share
-    base = xp.where(evidence.common * count > 1 + 1e-6, UNSURE * base, base)
+    base = arrays.where(evidence.common * count > 1 + 1e-6, UNSURE * base, base)
     variances = (
         base * (1 + p * p),
         (base + regressions.allowance(fit, evidence)) * regressions.narrowing(p),
@@ -167,5 +189,7 @@ def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike 
 def tested(found: regressions.Estimates, known: Array, names: labels.Labels) -> Debiased:
     T, error = found.precision, found.of_precision**0.5
     p = 2 * (jax.scipy.special if is_jax(T) else special).ndtr(-abs(found.scores))
-    fields = where(known, 0, T), where(known, 0, error), where(known, np.nan, p)
+    fixed = known | xp.of(T).eye(len(T), dtype=bool)
+    fields = [where(known, 0, T), where(known, 0, error), where(known, np.nan, p)]
+    fields.append(where(fixed, 0, found.of_edge**0.5))
     return Debiased(*(labels.labelled(field, names) for field in fields))

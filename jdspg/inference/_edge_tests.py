@@ -9,23 +9,30 @@ from jdspg._machine.kinds import MatrixLike, Rho, Seed, TableLike
 from jdspg._models.entry import penalty
 from jdspg._models.entry.arguments import zeros_mask
 from jdspg._models.workflows.resampling import Source
+from jdspg._networks.network import Network, origin_of
 
 from . import _errors as errors
 from ._debias import Debiased, tested
 
 
 def edge_tests(
-    samples: TableLike, rho: Rho = None, *, zeros: MatrixLike = None, seed: Seed = 0, **options: Any
+    samples: Network | TableLike,
+    rho: Rho = None,
+    *,
+    zeros: MatrixLike = None,
+    seed: Seed = 0,
+    **options: Any,
 ) -> Debiased:
     """Estimates, standard errors and p-values for every entry of the precision matrix.
 
     The estimate is that of `debias`. Its standard errors come from each row's influence on C, so
-    they hold for ranks, polychoric correlations, gaps, heavy tails and time series. It computes in
-    float64, and cannot be traced.
+    they hold for ranks, polychoric correlations, gaps, weights, heavy tails and time series. It
+    computes in float64, and cannot be traced.
 
     Args:
-        samples, **options: As in `covariance`. With `standardize` or `rank`, the precision matrix
-            is that of the correlations.
+        samples, **options: A `Network`, which brings its own options and zeros; or as in
+            `covariance`. For a network, or with `standardize` or `rank`, the precision matrix is
+            that of the correlations.
         zeros, rho: As in `solve`, to mark known zeros, which are not tested. The tests use no
             penalty, so only the infinite entries of `rho` count.
         seed: Long or wide tables have their rows pooled into random groups.
@@ -40,7 +47,13 @@ def edge_tests(
         >>> print(result.edges(fdr=0.01)[0].nonzero()[0])
         [1 2]
     """
-    source = Source.in_float64(samples, Estimator(**options), "Tests need the rows; debias takes C")
+    if isinstance(samples, Network):
+        origin = origin_of(samples, "edge_tests", {"rho": rho, "zeros": zeros, **options})
+        source, zeros = origin.source(), origin.rule.options["zeros"]
+        rho = penalty.parts(origin.rule.rho)[0]
+    else:
+        remedy = "Tests need the rows; debias takes C"
+        source = Source.in_float64(samples, Estimator(**options), remedy)
     C = source.matrix
     costs = penalty.box(0.0 if rho is None else rho, C).map(lambda cost: np.asarray(cost, float))
     for bad, message in costs.faults(1e-6):

@@ -21,6 +21,8 @@ from ._regressions import Estimates
 # Rows are pooled into at most so many groups, each of which costs two products of n x n matrices.
 # Fewer are taken, down to the least, if all would hold more entries than this.
 MOST_GROUPS, LEAST_GROUPS, MOST_ENTRIES = 2000, 100, 2**25
+# In a jackknife, each group costs a whole C.
+JACKKNIFE_GROUPS = 200
 # A variance that is a sum of squares v^2 has d = 2 (sum v^2)^2 / sum v^4 degrees of freedom, by
 # Satterthwaite's rule. Student's t at p = 0.05 is then sqrt(1 + 2.4 / d) times the normal.
 STUDENT = 2.4
@@ -42,8 +44,11 @@ class Errors(NamedTuple):
     allowance: Array  # for the bias of one that is an edge
 
 
-def measure(source: Source, known_zero: np.ndarray, seed: Seed) -> Errors:
-    """C is taken as it is: making it semidefinite would bias it."""
+def measure(source: Source, known_zero: np.ndarray, seed: Seed, few: bool = False) -> Errors:
+    """C is taken as it is: making it semidefinite would bias it.
+
+    With `few`, the rows are grouped as for a jackknife, even if this table needs none.
+    """
     table, C, evidence = source.table, np.asarray(source.matrix), source.evidence(source.matrix)
     table.refuse(C.diagonal() <= 0, "is constant, so it has no edges to test")
     existence.refuse_short_series(source)
@@ -51,7 +56,7 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed) -> Errors:
     evidence = evidence._replace(common=np.minimum(evidence.common, 1 / existence.LEAST_ROWS))
     existence.refuse_few(evidence, len(source))
     existence.refuse_dependent_columns(table)
-    group = _groups(source, seed)
+    group = _groups(source, seed, few or not table.is_plain)
     R = C / (units := np.outer(*[np.sqrt(C.diagonal())] * 2))
     fit = regressions.fit(R, evidence, known_zero)
     if not source.estimator.may_be_indefinite:
@@ -95,10 +100,11 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed) -> Errors:
     return Errors(found, parts, regressions.allowance(fit, evidence))
 
 
-def _groups(source: Source, seed: Seed) -> np.ndarray:
+def _groups(source: Source, seed: Seed, few: bool) -> np.ndarray:
     """For each row, its group. Those of a time series are in order."""
     count, n = source.table.values.shape
-    groups = min(count, int(np.clip(MOST_ENTRIES // n**2, LEAST_GROUPS, MOST_GROUPS)))
+    most = JACKKNIFE_GROUPS if few else MOST_GROUPS
+    groups = min(count, int(np.clip(MOST_ENTRIES // n**2, LEAST_GROUPS, most)))
     if not memory.fits(needed := 8 * (groups + 2 * regressions.MOST_NEIGHBOURS) * n**2):
         raise memory.TooLarge(f"the tests need {needed / 2**30:.1f} GiB; take fewer variables")
     group = np.arange(count) * groups // count

@@ -5,6 +5,7 @@ through what is taken from column i or j as a whole: ranks, thresholds, a mean. 
 gives half of the first and the part through i, for one column i and every j, as an (N, n) array.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,8 @@ Half = Callable[[int], np.ndarray]
 
 def pooled(estimator: Estimator, table: Table, C: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The sum over the rows of each group, with shape (groups, n, n)."""
+    if not table.is_plain:
+        return _jackknife(estimator, table, C, group)
     values, pool = table.values, _adding(group)
     if estimator.missing == "em" and np.isnan(values).any():
         return _likeliest(values, estimator, pool)
@@ -44,6 +47,18 @@ def pooled(estimator: Estimator, table: Table, C: np.ndarray, group: np.ndarray)
         sums[:, i] *= not estimator.scales
         result[:, i] += sums
         result[:, :, i] += sums
+    return result
+
+
+def _jackknife(estimator: Estimator, table: Table, C: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Under weights or covariates: by how much C moves when each group is left out."""
+    result = np.zeros((group.max() + 1, *C.shape))
+    for k, move in enumerate(result):
+        # The group may hold a column's only rare answer. No influence can show that error.
+        with contextlib.suppress(ValueError):
+            move[:] = C - np.asarray(estimator(table.rows(group != k)))
+    result -= result.mean(axis=0)
+    result *= np.sqrt(1 - 1 / len(result))
     return result
 
 

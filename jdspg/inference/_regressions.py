@@ -189,6 +189,7 @@ class Estimates(NamedTuple):
     partial: Array
     of_precision: Array
     of_partial: Array
+    of_edge: Array  # of a partial correlation that may be far from zero
 
     @property
     def scores(self) -> Any:
@@ -210,11 +211,13 @@ def concluded(
     own = xp.sqrt(xp.diagonal(of_precision))
     of_precision = of_precision * (1 + SKEW * xp.outer(own, own))
     sizes = xp.outer(xp.diagonal(T), xp.diagonal(T))
-    found = Estimates(T, partial(T), of_precision * sizes, of_partial)
+    found = Estimates(
+        T, partial(T), of_precision * sizes, of_partial, of_partial + allowance(fit, evidence)
+    )
     # Where the graph is far from sparse, many neighbours are missed. That shows in the scores of
     # the pairs that were not chosen, most of which should be standard normal.
     others = ~known_zero & (fit.G == 0) & (fit.G.T == 0)
     scores = xp.where(others, abs(xp.stop_gradient(found.scores)), np.nan)
     median = xp.nanmedian(xp.append(scores, xp.zeros_like(own[:1])))
     wider = xp.maximum(median / MEDIAN_SCORE, 1) ** 2
-    return found._replace(of_precision=wider * found.of_precision, of_partial=wider * of_partial)
+    return Estimates(*found[:2], *(wider * variance for variance in found[2:]))

@@ -1,6 +1,7 @@
 """By two steps: thresholds from the margins, then the likeliest correlation (Olsson 1979)."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,20 +21,23 @@ DENSE_LEVELS = 16
 
 # Of each pair's log-likelihood, given the correlations and a mask of the pairs that are wanted.
 Slopes = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
+Weights = np.ndarray | None
 
 
-def correlation(values: np.ndarray, ordinal: np.ndarray, pearson: Callable) -> np.ndarray:
+def correlation(margins: Margins, weights: Weights, pearson: Callable) -> np.ndarray:
     """An ordinal and a continuous column get the polyserial correlation, and two continuous ones
     Pearson's, which `pearson` computes from a table."""
-    margins = Margins.of(values, ordinal)
+    weights = None if weights is None else weights / weights.mean()
     R = np.array(pearson(margins.scores))
     # Pearson's correlation of the scores is the answer times this, to first order.
     spread = np.sqrt(margins.kept())
-    for i, j, slopes in _passes(margins):
+    for i, j, slopes in _passes(margins, weights):
         guess = R[i, j] / (spread[i] * spread[j])
         found = _likeliest(slopes, guess)
         # Two rare answers that never meet are likeliest at -1, though hardly more so than at 0.
-        weak = at_limit(found) & (len(values) * R[i, j] ** 2 < WEAK) & (abs(guess) < abs(found))
+        weak = (
+            at_limit(found) & (len(margins.level) * R[i, j] ** 2 < WEAK) & (abs(guess) < abs(found))
+        )
         R[i, j] = R[j, i] = np.where(weak, guess, found)
     return R
 
@@ -43,30 +47,36 @@ def at_limit(r: np.ndarray) -> np.ndarray:
     return abs(r) > MAX_CORRELATION - 100 * ACCURACY
 
 
-def _passes(margins: Margins) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
+def _passes(margins: Margins, weights: Weights) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
     items, others = np.flatnonzero(margins.ordinal), np.flatnonzero(~margins.ordinal)
     i, j = np.repeat(items, len(others)), np.tile(others, len(items))
     width = max(1, ENTRIES_AT_ONCE // len(margins.level))
     for part in (slice(k, k + width) for k in range(0, len(i), width)):
-        yield i[part], j[part], _serial(margins, i[part], j[part])
+        yield i[part], j[part], _serial(margins, weights, i[part], j[part])
     if len(items) > 1:
-        yield from _tables(margins, items)
+        yield from _tables(margins, weights, items)
 
 
-def _serial(margins: Margins, i: np.ndarray, j: np.ndarray) -> Slopes:
+def _serial(margins: Margins, weights: Weights, i: np.ndarray, j: np.ndarray) -> Slopes:
     levels, scores = margins.level.T[i], margins.scores.T[j]
     both = (levels >= 0) & ~np.isnan(scores)
-    pair, level, z = np.nonzero(both)[0], levels[both], scores[both]
+    (pair, row), level, z = np.nonzero(both), levels[both], scores[both]
 
     def slopes(r: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
         some = wanted[pair]
         answers = Intervals(margins, level[some], z[some], r[pair[some]])
-        return [np.bincount(pair[some], x, len(r)) for x in (answers.score, answers.curvature())]
+        each, mass = (
+            (answers.score, answers.curvature()),
+            1 if weights is None else weights[row[some]],
+        )
+        return [np.bincount(pair[some], mass * x, len(r)) for x in each]
 
     return slopes
 
 
-def _tables(margins: Margins, items: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
+def _tables(
+    margins: Margins, weights: Weights, items: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, Slopes]]:
     """Only the cells that have answers count, so a column may have any number of levels."""
     (count, n), level = margins.level.shape, margins.level.T[items]
     total, sizes = len(margins.cuts), np.bincount(margins.column, minlength=n)
@@ -81,7 +91,9 @@ def _tables(margins: Margins, items: np.ndarray) -> Iterator[tuple[np.ndarray, n
     passes = np.cumsum(np.minimum(sizes * total, count * len(items))) // ENTRIES_AT_ONCE
     for number in np.unique(passes[items]):
         start, last = np.flatnonzero(passes[margins.column] == number)[[0, -1]]
-        cross = marks[start : last + 1] @ marks[start:].T
+        some = marks[start : last + 1]
+        cross: Any = (some if weights is None else some * weights[None]) @ marks[start:].T
+        cross = cross.tocsr() if sparse.issparse(cross) else cross
         i, j = cross.nonzero()
         first, second, counts = start + i, start + j, cross[i, j]
         upper = margins.column[first] < margins.column[second]
@@ -119,10 +131,11 @@ def _filled(
     cells = found[np.argsort(pair[found], kind="stable")].reshape(-1, 3)
     # Of a table's two levels, that of the empty cell comes once among the other three.
     i, j = (np.bitwise_xor.reduce(level[cells], axis=1) for level in (first, second))
-    counts[cells] += np.where(
-        (first[cells] == i[:, None]) | (second[cells] == j[:, None]), -0.5, 0.5
-    )
-    added = i, j, pair[cells[:, 0]], np.full(len(cells), 0.5)
+    # A row may weigh less than one.
+    half = np.minimum(counts[cells].min(axis=1), 1) / 2
+    beside = (first[cells] == i[:, None]) | (second[cells] == j[:, None])
+    counts[cells] += np.where(beside, -1, 1) * half[:, None]
+    added = i, j, pair[cells[:, 0]], half
     return [np.append(*both) for both in zip((first, second, pair, counts), added, strict=True)]
 
 

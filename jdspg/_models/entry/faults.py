@@ -42,6 +42,12 @@ def is_valid(data: Data, settings: Settings) -> Array:
     return symmetric & ~functools.reduce(xp.logical_or, faults)
 
 
+def suit(data: Data, penalties: Box) -> bool:
+    """Whether each of a concrete stack is valid in place of its lasso."""
+    diagonal = _check_diagonal(data.n, penalties, data.penalize_diagonal)
+    return not any(fault for fault, _ in (*penalties.faults(symmetry.ASYMMETRY), *diagonal))
+
+
 def _matrices(C: np.ndarray) -> Any:
     return C if C.ndim == 3 else [C]
 

@@ -46,7 +46,7 @@ def unsupported(C: np.ndarray, evidence: Evidence, price: Array) -> np.ndarray:
     """
     ratios, rows = _ratios(C, evidence)
     weak = (rows < WEAK * rows.max(axis=(-2, -1), keepdims=True)) & (ratios < price)
-    return weak.reshape(-1, *C.shape[-2:]).all(axis=0) & ~np.eye(C.shape[-1], dtype=bool)
+    return weak & ~np.eye(C.shape[-1], dtype=bool)
 
 
 def _ratios(C: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,6 @@ from .scoring import Scorer
 # One faint edge can change EBIC's choice, so unless a `tol` says otherwise its solves go on to
 # this.
 EBIC_AIM = 1e-12
-STRIDES_AT_ONCE = 4
 
 
 class Choice(NamedTuple):
@@ -28,7 +27,12 @@ class Choice(NamedTuple):
     curve: Curve
     chosen: int  # its index among the grid's candidates
     is_noise: bool = False  # whether the empty graph was taken as nothing stands out from chance
-    refits: Scorer | None = None  # for EBIC, if it scored those
+    scorer: Scorer | None = None  # for EBIC
+
+    @property
+    def refits(self) -> Scorer | None:
+        """That, if it scored refits."""
+        return self.scorer if self.scorer and self.scorer.criterion.refit else None
 
     @property
     def place(self) -> tuple[int, int]:
@@ -50,6 +54,9 @@ class Choice(NamedTuple):
 
     def solution(self) -> Solution:
         grid, (row, place) = self.grid, self.place
+        if self.scorer is not None and grid.scale is None:
+            if (kept := self.scorer.solution(grid.penalties(grid.rhos.at([place])))) is not None:
+                return with_labels(host.to_jax(kept, grid.C), labels.of(grid.C))
         if self.refits is None or not grid.name:
             return grid.solve(*self.problem())
         fit = host.to_jax(self.refits.joint_refit(grid.rhos.at([place]), grid.plans[row]))
@@ -86,16 +93,16 @@ def by_ebic(grid: Grid, count: Array, gamma: float, refits: bool) -> Choice:
     criterion = Criterion.of(count, gamma, refits, labels.evidence_of(grid.C))
     if refits and np.ndim(criterion.evidence.extra) and grid.data.constraints is None:
         price = criterion.price(grid.data.n, np.mean(count))
-        grid = grid.with_zeros(chance.unsupported(np.asarray(grid.C), criterion.evidence, price))
-    scorer = Scorer(grid.matrix(grid.C), criterion)
+        weak = chance.unsupported(np.asarray(grid.C), criterion.evidence, price)
+        grid = grid.with_zeros(np.all(weak.reshape(-1, *weak.shape[-2:]), axis=0))
+    scorer = Scorer(grid.matrix(grid.C), criterion, grid.data, grid.settings)
     if grid.is_default and not grid.name and grid.extra.is_box:
         grid, curve = _searched(grid, scorer)
     else:
         grid, curve = grid.explored(lambda rhos, plan: _curve(scorer(rhos, plan)))
     curve = curve._replace(scores=curve.scores + np.sum(count) * grid.offset)
-    if not refits:
-        return decide(grid, curve, None)
-    return decide(grid, curve, criterion.evidence, faint=False)._replace(refits=scorer)
+    evidence = criterion.evidence if refits else None
+    return decide(grid, curve, evidence, faint=False)._replace(scorer=scorer)
 
 
 def _searched(grid: Grid, scorer: Scorer) -> tuple[Grid, Curve]:
@@ -109,7 +116,7 @@ def _searched(grid: Grid, scorer: Scorer) -> tuple[Grid, Curve]:
         return scorer(grid.penalties(rhos(steps)), grid.plans[0])
 
     floor = scorer.floor if top > 0 else np.array([np.inf])
-    found = ebic.search(score, scorer.criterion, floor, STRIDES_AT_ONCE)
+    found = ebic.search(score, scorer.criterion, floor, scorer.pace(grid.plans[0]))
     return grid._replace(rhos=rhos(found.step)), _curve(found.points)
 
 

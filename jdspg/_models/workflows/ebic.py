@@ -4,20 +4,21 @@ least value. Everything here works on a stack of matrices, in NumPy."""
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jdspg._data.evidence import Evidence
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.penalties import stacks
 
-from . import refit
+from . import likelihood, refit
 
 # Penalties are counted in the steps of qgraph's `EBICglasso`, whose last is a hundredth of its
 # first.
 LAST_OF_QGRAPH, STEP = 99, 0.01 ** (1 / 99)
 # The search goes down in strides, but no further than a millionth of the first.
 STRIDE, DEEPEST = 5, 300
+MARKS = np.arange(0.0, DEEPEST + 1, STRIDE)
+MARKS[MARKS == LAST_OF_QGRAPH + 1] = LAST_OF_QGRAPH
 # Refits depend only on the graph, which may last for far less than a step. They are sought down to
 # this share of one, or until the graphs differ by at most one edge and this share of them.
 FINEST, ALIKE = 2**-8, 0.01
@@ -27,6 +28,18 @@ LASTING, FLEETING = 0.95, 2
 NEGLIGIBLE = 0.1
 # With a singular C, a graph has a score only if there are so many rows for each edge of a variable.
 ROWS_FOR_EACH_EDGE = 4
+
+
+class Pace(NamedTuple):
+    """How much of the search is done in each round."""
+
+    strides: int
+    parts: int  # into which a stretch is cut
+
+
+# For a stack, whose items share the cost of a round; for a large C; and for a small one, whose
+# rounds cost more than their solves.
+THRIFTY, STEADY, HASTY = Pace(3, 2), Pace(4, 2), Pace(21, 5)
 
 
 class Points(NamedTuple):
@@ -67,18 +80,17 @@ class Criterion(NamedTuple):
         """Of one edge, which rests on `count` rows."""
         return np.log(self.count if count is None else count) + 4 * self.gamma * np.log(n)
 
-    def is_too_dense(self, graphs: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-        degree = graphs.sum(axis=(-2, -1)) / graphs.shape[-1] - 1
-        return ridge.any(axis=-1) & (ROWS_FOR_EACH_EDGE * degree > self.count)
-
     def of_penalised(self, deviance: np.ndarray, graphs: np.ndarray, status: np.ndarray) -> Points:
         edges = edge_counts(graphs)
         return Points(self.count * deviance, edges * self.price(graphs.shape[-1]), edges, status)
 
-    def of_refits(self, C: np.ndarray, X: np.ndarray, graphs: np.ndarray, status: Array) -> Points:
-        fit, weights = self.count * deviances(C, X), np.triu(graphs, 1) * self._design(C, X)
-        charge = weights.sum(axis=(1, 2)) * self.price(X.shape[-1])
-        return Points(fit, charge, edge_counts(graphs), status)
+    def of_refits(
+        self, C: np.ndarray, X: np.ndarray, graphs: np.ndarray, status: Array, deviance: np.ndarray
+    ) -> Points:
+        charge = np.sum(np.triu(graphs, 1) * self._design(C, X), axis=(1, 2)) * self.price(
+            len(C[0])
+        )
+        return Points(self.count * deviance, charge, edge_counts(graphs), status)
 
     def of_groups(self, C: np.ndarray, X: np.ndarray, numbers: np.ndarray, status: Array) -> Points:
         """One point of a joint model. Edges that share a number are one, with all their rows."""
@@ -86,7 +98,7 @@ class Criterion(NamedTuple):
         share = np.triu(X != 0, 1) / stacks.tied_sums(numbers, ones)
         price = self.price(X.shape[-1], stacks.tied_sums(numbers, self.count[:, None, None] * ones))
         charge = np.sum(share * price * (self._design(C, X) if self.refit else 1))
-        fields = self.count @ deviances(C, X), charge, share.sum(), status
+        fields = self.count @ likelihood.deviance(C, X), charge, share.sum(), status
         return Points(*(np.array([field]) for field in fields))
 
     def _design(self, C: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -107,13 +119,13 @@ class Criterion(NamedTuple):
         return np.where(exists, self.count * (logdet + stack.shape[-1]), -np.inf)
 
 
+def is_too_dense(graphs: np.ndarray, ridge: np.ndarray, count: Array) -> np.ndarray:
+    degree = graphs.sum(axis=(-2, -1)) / graphs.shape[-1] - 1
+    return ridge.any(axis=-1) & (ROWS_FOR_EACH_EDGE * degree > count)
+
+
 def edge_counts(graphs: np.ndarray) -> np.ndarray:
     return (graphs.sum(axis=(1, 2)) - graphs.shape[-1]) / 2
-
-
-def deviances(C: np.ndarray, X: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.sum(C * X, axis=(1, 2), dtype=float) - np.linalg.slogdet(X.astype(float))[1]
 
 
 def unscored(edges: np.ndarray, status: np.ndarray) -> Points:
@@ -130,81 +142,90 @@ class Searched(NamedTuple):
 
     def best(self) -> np.ndarray:
         """For each item, the place of its lowest score; among equals, the first."""
-        order = np.lexsort(
-            (np.nan_to_num(self.points.scores, nan=np.inf, posinf=np.inf), self.item)
-        )
-        return order[np.flatnonzero(np.diff(self.item, prepend=-1))]
+        order = np.lexsort((np.fmin(self.points.scores, np.inf), self.item))
+        return order[self.item.searchsorted(np.arange(self.item[-1] + 1))]
+
+    def merged(self, other: "Searched") -> "Searched":
+        item, step = np.append(self.item, other.item), np.append(self.step, other.step)
+        order = np.lexsort((step, item))
+        return Searched(item[order], step[order], joined([self.points, other.points]).at(order))
 
 
 def search(
     score: Callable[[np.ndarray, np.ndarray], Points],
     criterion: Criterion,
     floors: np.ndarray,
-    strides: int,
+    pace: Pace,
 ) -> Searched:
-    """Go down so many `strides` at a time, and then halve only the stretches that could win.
+    """Go down in strides, and then cut up only the stretches that could win.
 
     As rho falls, so does the fit, and edges are gained. So no score in a stretch is below that of
     its last fit with its first edges, and none further down is below the floor with those edges.
     `score` takes items of the stack, and a step for each.
     """
-    marks = np.union1d(np.arange(0, DEEPEST + 1, STRIDE), [LAST_OF_QGRAPH]).astype(float)
-    marks = marks[marks != LAST_OF_QGRAPH + 1]
-    item, step, found = np.arange(len(floors)), np.zeros(len(floors)), None
+    # A floor of infinity needs no search.
+    count = np.where(floors < np.inf, pace.strides, 1)
+    (item, place), found = np.nonzero(np.arange(pace.strides) < count[:, None]), None
+    step = MARKS[place]
     while len(item):
         new = Searched(item, step, score(item, step))
-        found = new if found is None else jax.tree.map(lambda *two: np.concatenate(two), found, new)
-        order = np.lexsort((found.step, found.item))
-        found = Searched(found.item[order], found.step[order], found.points.at(order))
-        item, step = _further_down(found, criterion, floors, marks, strides)
+        found = new if found is None else found.merged(new)
+        best = found.best()
+        item, step = _further_down(
+            found, best, criterion, floors, min(pace.strides, STEADY.strides)
+        )
         if not len(item):
-            item, step = _in_between(found, criterion, floors)
+            item, step = _in_between(found, best, criterion, floors, pace.parts)
     assert found is not None
     return found
 
 
 def _could_win(
-    found: Searched, criterion: Criterion, at: Array, fit: Array, charge: Array
+    found: Searched, best: Array, criterion: Criterion, at: Array, fit: Array, charge: Array
 ) -> np.ndarray:
-    best = np.nan_to_num(found.points.scores[found.best()], nan=np.inf)[found.item[at]]
     if not criterion.refit:
         edges = np.maximum(found.points.edges[at], 1)
         charge = charge * (LASTING - FLEETING / edges)
-    return fit + charge < best
+    return fit + charge < np.fmin(found.points.scores[best], np.inf)[found.item[at]]
 
 
 def _further_down(
-    found: Searched, criterion: Criterion, floors: np.ndarray, marks: np.ndarray, strides: int
+    found: Searched, best: np.ndarray, criterion: Criterion, floors: np.ndarray, strides: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    last = np.flatnonzero(np.diff(found.item, append=-1))
+    last = found.item.searchsorted(np.arange(len(floors)), "right") - 1
     end, step = found.points.at(last), found.step[last]
     with np.errstate(invalid="ignore"):
-        going = _could_win(found, criterion, last, floors, end.charge) & (end.status == 0)
+        going = _could_win(found, best, criterion, last, floors, end.charge) & (end.status == 0)
         going &= end.fit - floors > NEGLIGIBLE
+    if not going.any():
+        return last[:0], step[:0]
     limit = np.full(len(last), DEEPEST)
     if not criterion.refit:
         # Like qgraph, but for a best score at the very end that has a floor to approach.
-        limit[(step < LAST_OF_QGRAPH) | (found.best() != last) | np.isinf(floors)] = LAST_OF_QGRAPH
-    ahead = np.searchsorted(marks, step, "right")[:, None] + np.arange(strides)
-    steps = np.append(marks, np.inf)[np.minimum(ahead, len(marks))]
+        limit[(step < LAST_OF_QGRAPH) | (best != last) | np.isinf(floors)] = LAST_OF_QGRAPH
+    ahead = np.searchsorted(MARKS, step, "right")[:, None] + np.arange(strides)
+    steps = np.append(MARKS, np.inf)[np.minimum(ahead, len(MARKS))]
     wanted = going[:, None] & (steps <= limit[:, None])
     return np.nonzero(wanted)[0], steps[wanted]
 
 
 def _in_between(
-    found: Searched, criterion: Criterion, floors: np.ndarray
+    found: Searched, best: np.ndarray, criterion: Criterion, floors: np.ndarray, parts: int
 ) -> tuple[np.ndarray, np.ndarray]:
     first = np.flatnonzero(np.diff(found.item) == 0)
     above, below = found.points.at(first), found.points.at(first + 1)
     width, gained = np.diff(found.step)[first], abs(below.edges - above.edges)
     # Above a graph that has no score, the floor would let every stretch win.
     fit = np.where(np.isfinite(below.scores), below.fit, floors[found.item[first]])
-    wanted = _could_win(found, criterion, first, fit, np.fmin(above.charge, below.charge))
+    wanted = _could_win(found, best, criterion, first, fit, np.fmin(above.charge, below.charge))
     wanted &= np.isfinite(above.scores)
-    wanted &= np.isfinite(below.scores) | ((found.best()[found.item[first]] == first) & (width > 1))
+    wanted &= np.isfinite(below.scores) | ((best[found.item[first]] == first) & (width > 1))
     if criterion.refit:
         wanted &= (width > FINEST) & (gained > 1 + ALIKE * above.edges)
     else:
         wanted &= width > 1
-    half = np.where(width > 1, width // 2, width / 2)
-    return found.item[first][wanted], (found.step[first] + half)[wanted]
+    first, width, shares = first[wanted], width[wanted, None], np.arange(parts) / parts
+    # Whole steps come first, as they are all that qgraph tries.
+    cuts = np.where(width > 1, np.floor(width * shares + 1e-9), width * shares)
+    stretch, cut = np.nonzero(cuts[:, 1:] > cuts[:, :-1])
+    return found.item[first[stretch]], found.step[first[stretch]] + cuts[stretch, cut + 1]

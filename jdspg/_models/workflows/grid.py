@@ -18,6 +18,7 @@ from jdspg._models.entry.solve import delivered, prepare_any
 from jdspg._problem.data import Data
 from jdspg._problem.penalties.extra import Extra
 from jdspg._problem.penalties.lasso import Box, Lasso
+from jdspg._problem.settings import Settings
 from jdspg._problem.solution import LatentSolution, Solution, with_labels
 
 from . import curves, path
@@ -55,7 +56,7 @@ def deviations(C: Array) -> np.ndarray | None:
     """Of each variable, pooled over any groups; None if they are all one. A constant's is one."""
     variances = np.asarray(C).diagonal(0, -2, -1).reshape(-1, C.shape[-1]).mean(axis=0, dtype=float)
     scale = np.sqrt(np.where(variances > 0, variances, 1))
-    return None if np.allclose(scale, 1, 0, 1e-6) else scale
+    return None if abs(scale - 1).max() <= 1e-6 else scale
 
 
 class Grid(NamedTuple):
@@ -66,7 +67,8 @@ class Grid(NamedTuple):
     """
 
     C: Array
-    data: Data  # checked, for the first of the plans
+    data: Data  # checked, for the last of the plans
+    settings: Settings
     scale: np.ndarray | None
     rhos: Box
     is_default: bool
@@ -76,11 +78,11 @@ class Grid(NamedTuple):
     weights: Box | None = None  # each rho is then a multiple of these
 
     @staticmethod
-    def check(C: Array, options: dict[str, Any]) -> Data:
+    def check(C: Array, options: dict[str, Any]) -> tuple[Data, Settings]:
         """C and the options come first, so that a fault in them is not blamed on the grid."""
         for row in _rows(options)[2]:
-            data, _ = prepare_any(C, np.finfo(np.float32).max, row)
-        return host.to_numpy(data)
+            data, settings = prepare_any(C, np.finfo(np.float32).max, row)
+        return host.to_numpy(data), settings
 
     @classmethod
     def of(
@@ -92,7 +94,8 @@ class Grid(NamedTuple):
         standard: bool,
         **plan: Any,
     ) -> "Grid":
-        data, scale = cls.check(C, options), deviations(C) if standard else None
+        data, settings = cls.check(C, options)
+        scale = deviations(C) if standard else None
         rhos, extra = penalty.parts_of_grid(rhos, C, data.C.dtype)
         if scale is not None and not extra.entrywise and data.constraints is not None:
             raise ValueError(
@@ -104,11 +107,12 @@ class Grid(NamedTuple):
             pull = np.asarray(C) / (1 if scale is None else np.outer(scale, scale))
             if data.weights is not None:
                 pull = abs(data.weights[:, None, None] * pull).max(axis=0)
-            rhos = path.rho_grid(pull.astype(data.given_C.dtype), zeros=data.zeros)
+            rhos = path.geometric(pull.astype(data.given_C.dtype), data.zeros)
         warm = {} if scale is None else {"init": None}
         name, values, rows = _rows({**options, "zeros": data.zeros, **warm})
         plans = [Plan(row, mesh, extra=extra, **plan) for row in rows]
-        return cls(C, data, scale, penalty.boxes(rhos, C), is_default, name, values, plans)
+        boxes = penalty.boxes(rhos, C)
+        return cls(C, data, settings, scale, boxes, is_default, name, values, plans)
 
     @property
     def units(self) -> Any:
@@ -144,8 +148,7 @@ class Grid(NamedTuple):
             return self.weights.times(rhos.upper.reshape(-1, *[1] * self.weights.upper.ndim))
         if self.scale is None or self.divides:
             return rhos
-        deep = rhos.map(lambda costs: costs if costs.ndim == 3 else costs[:, None, None])
-        return deep.times(self.units[None])
+        return rhos.deepened().times(self.units[None])
 
     def with_zeros(self, more: np.ndarray) -> "Grid":
         zeros = more if self.data.zeros is None else np.logical_or(self.data.zeros, more)

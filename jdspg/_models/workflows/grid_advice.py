@@ -117,8 +117,10 @@ def advise_second(
     criterion: str, name: str, values: np.ndarray, row: int, scores: np.ndarray
 ) -> str | None:
     """For a second penalty, given the scores at the chosen rho. A tie shows that it has no say."""
+    if len(values) == 1:
+        return None
     value, ties = values[row], np.isclose(scores, scores[row], rtol=1e-7)
-    if len(values) == 1 or ties.sum() > 1 or value == 0 or values.min() < value < values.max():
+    if ties.sum() > 1 or value == 0 or values.min() < value < values.max():
         return None
     end, beyond = ("smallest", "below") if value == values.min() else ("largest", "above")
     return f"{criterion} chose the {end} {name} that it scored. Try some {beyond} {value:.3g}"

@@ -13,17 +13,17 @@ from jdspg._machine.arrays import cast, float_dtype, is_traced
 from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import host, xp
-from jdspg._models.entry import arguments, penalty, running
+from jdspg._models.entry import arguments, faults, penalty, running
 from jdspg._models.entry.arguments import square_matrix, zeros_mask
 from jdspg._models.entry.solve import prepare_any
 from jdspg._problem.data import Data
 from jdspg._problem.penalties.extra import Extra
-from jdspg._problem.penalties.lasso import Box
+from jdspg._problem.penalties.lasso import Box, Lasso
 from jdspg._problem.penalties.signed import read_boxes
 from jdspg._problem.settings import Settings, WarmStart
 from jdspg._problem.solution import Solution, blank, has_matrix, with_labels
 
-from . import sequences
+from . import batches, sequences
 
 # The dual point is extrapolated from the last two, if the next step is at most this many of theirs.
 LONGEST_EXTRAPOLATION = 2.0
@@ -71,6 +71,8 @@ def levels(rhos: Rho) -> np.ndarray:
     """One number for each concrete penalty, to order them by."""
     floats = functools.partial(np.asarray, dtype=float)
     penalties = read_boxes(rhos, floats, floats)
+    if isinstance(penalties, Lasso) and penalties.rho.ndim == 1:
+        return penalties.rho
     return np.array([penalties.at(k).level() for k in range(len(penalties.upper))])
 
 
@@ -111,8 +113,14 @@ def walk(
 ) -> Any:
     """`room`, with what `keep` makes of each point's solution stored along its leading axis.
 
-    The points share the `extra` of `data`, unless there is a stack of `extras`.
+    The points share the `extra` of `data`, unless there is a stack of `extras`. In NumPy, `keep`
+    must also take the solutions of all points together.
     """
+    if extras is None and settings.init is None and batches.is_small(data, settings):
+        order = np.argsort(-levels(penalties.as_argument()), kind="stable")
+        if faults.is_valid(data, settings) and faults.suit(data, penalties.deepened()):
+            fits = batches.solve_paths(data, settings, None, penalties.at(order), 0 * order)
+            return sequences.stored(room, order, keep(fits))
     level = xp.vmap(Box.level, xp.stop_gradient(penalties))
 
     def visit(state: tuple[Trail, Any], index: Array) -> tuple[Trail, Any]:
@@ -150,7 +158,11 @@ def rho_grid(
         raise ValueError(f"count must be a positive integer, not {count!r}")
     if not 0 < ratio <= 1:
         raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
-    zeros = zeros_mask(zeros, C)
+    return host.to_jax(geometric(C, zeros_mask(zeros, C), count, ratio))
+
+
+def geometric(C: Any, zeros: Any, count: int = 20, ratio: float = 0.01) -> Any:
+    """`rho_grid`, for checked arguments. It is NumPy's unless traced."""
     arrays = jax.numpy if is_traced(C, zeros) else np
     dtype, ignored = float_dtype(C), arrays.eye(len(C), dtype=bool)
     C = symmetrize(arrays.asarray(C, dtype if is_traced(C, zeros) else float))
@@ -162,4 +174,4 @@ def rho_grid(
         # Rounded down, it would leave the last edge in.
         short = top.astype(dtype)
         top = short if short >= top else np.nextafter(short, dtype.type(np.inf))
-    return host.to_jax(top * np.geomspace(1, ratio, count).astype(dtype))
+    return top * (ratio ** (np.arange(count) / max(count - 1, 1))).astype(dtype)

@@ -48,7 +48,7 @@ class Source:
             estimator = dataclasses.replace(estimator, **bound)
             table = estimator.read(samples, REMEDY)
             return cls(table._replace(values=np.asarray(table.values)), estimator)
-        if estimator != Estimator():
+        if estimator != Estimator() or not (estimator.weights is estimator.covariates is None):
             raise ValueError("give either estimator, or the options of covariance")
         if not callable(function):
             raise ValueError(f"estimator must be a function of a table, not {function!r}")
@@ -63,9 +63,14 @@ class Source:
 
     @classmethod
     def in_float64(cls, samples: TableLike, estimator: Estimator, remedy: str) -> "Source":
-        table = estimator.read(samples, remedy)
-        if is_traced(table.values):
-            raise ValueError("tests and resampling cannot be traced; debias can")
+        return cls.untraced(estimator.read(samples, remedy), estimator)
+
+    @classmethod
+    def untraced(cls, table: Table, estimator: Estimator) -> "Source":
+        if is_traced(table.values, table.weights):
+            raise ValueError(
+                "networks, tests and resampling cannot be traced; solve and debias can"
+            )
         return cls(table._replace(values=np.asarray(table.values, float)), estimator)
 
     def __len__(self) -> int:
@@ -152,7 +157,7 @@ class Source:
             with naming(f"the test rows of fold {k}"):
                 if not len(held := values[test]):
                     raise ValueError("there are none")
-                if self.custom is not None:
+                if self.custom is not None or not self.table.is_plain:
                     moments = self._raw(test)
                 elif self.estimator.missing == "em" and np.isnan(values).any():
                     moments = self._added(train, test)

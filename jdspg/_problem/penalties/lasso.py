@@ -96,6 +96,10 @@ class Box(Penalty):
         """One, or some, of a stack."""
         return self.map(lambda cost: cost[index])
 
+    def deepened(self) -> Self:
+        """A stack whose numbers have become 1 x 1 matrices, so that they broadcast."""
+        return self.map(lambda cost: cost if cost.ndim == 3 else cost[:, None, None])
+
     def times(self, factor: Array) -> Self:
         """Scaled by positive factors, so that no infinity enters the derivative in them."""
         return self.map(lambda c: xp.where(xp.isinf(c), c, xp.where(xp.isinf(c), 0, c) * factor))
@@ -111,7 +115,7 @@ class Box(Penalty):
 
         def expand(cost: Array) -> Array:
             cost = symmetrize(cost) if cost.ndim else cost
-            cost = xp.where(eye, own[None, :], cost)
+            cost = xp.where(eye, own[..., None, :], cost)
             return cost if zeros is None else xp.where(xp.logical_or(zeros, zeros.mT), np.inf, cost)
 
         return self.map(expand)
@@ -191,7 +195,7 @@ class Box(Penalty):
             yield (cost != cost).any(), "rho contains NaN"
             yield (cost < 0).any(), "rho must be non-negative"
             if cost.ndim:
-                asymmetric = (cost * (1 - asymmetry) > cost.T).any()
+                asymmetric = (cost * (1 - asymmetry) > cost.mT).any()
                 yield asymmetric, "rho must be symmetric: give both triangles"
 
 

@@ -15,6 +15,7 @@ from jdspg._machine.runtime import relay, xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
+from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings
 from jdspg._problem.solution import Progress, Solution, Status, first_of
 from jdspg._solver.certificate import gap
@@ -56,6 +57,13 @@ class Results(NamedTuple):
     sweeps: Array
     usable: Array  # whether W and X are worth going on from
     history: Array  # the measures after each sweep, if there is a callback
+
+
+class Runs(NamedTuple):
+    """For a batch in NumPy whose items have penalties of their own, as the points of paths do."""
+
+    penalties: Box
+    follows: np.ndarray  # whether each item starts from the answer of the one before
 
 
 class Swept(NamedTuple):
@@ -112,13 +120,23 @@ def results(data: Data, settings: Settings) -> Results:
     )
 
 
-def run(data: Data, settings: Settings) -> Swept:
+def _in_runs(data: Data, shared: Operands, runs: Runs) -> list[Array]:
+    deep = runs.penalties.deepened()
+    uniform = data.zeros is None and all(cost.ndim == 1 for cost in runs.penalties.costs)
+    box = runs.penalties if uniform else deep.expanded(data.n, data.penalize_diagonal, data.zeros)
+    diagonal = deep.on_diagonal(data.n, data.penalize_diagonal) + np.zeros(data.n, data.C.dtype)
+    positive, negative = box.costs
+    return [*shared._replace(positive=positive, negative=negative, diagonal=diagonal), runs.follows]
+
+
+def run(data: Data, settings: Settings, runs: Runs | None = None) -> Swept:
     """The items of a batch share the cores.
 
     In NumPy, a batch is a leading axis of C, and of the warm start if the items have their own.
     """
     kernel, more = data.extra.sweep(data.weights) or ("", ())
-    inputs, shapes = (*operands(data, settings), *more), results(data, settings)
+    inputs = (*operands(data._replace(zeros=None) if runs else data, settings), *more)
+    shapes = results(data, settings)
     batch = shapes.sweeps.shape
 
     def watch(outputs: list[Any], count: int) -> None:
@@ -128,7 +146,9 @@ def run(data: Data, settings: Settings) -> Swept:
         found = Results(*kernels.trace(kernel, shapes, *inputs, batched=True))
     else:
         shared = (None,) * len(batch)
-        items = (x if np.ndim(x) > data.axes else np.asarray(x)[shared] for x in inputs)
+        items = [x if x.ndim > data.axes else x[shared] for x in map(np.asarray, inputs)]
+        if runs is not None:
+            kernel, items = "sweep_runs", _in_runs(data, Operands(*items), runs)
         outputs = kernels.run(kernel, shapes, *items, watch=settings.callback and watch)
         found = Results(*outputs)
 

@@ -28,8 +28,13 @@ def _overlaps(centres: np.ndarray, half: np.ndarray, others: np.ndarray, halves:
     return (abs(centres[:, None] - others[None]) < (half + halves)).all(axis=2).sum(axis=1)
 
 
-def place(ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, size: float) -> int:
-    """Annotate the nodes at `points`. Returns how many labels found no free place."""
+def place(
+    ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, size: float, clearance: float
+) -> int:
+    """Annotate the nodes at `points`. Returns how many labels found no free place.
+
+    `clearance` is by how many points their radius exceeds the usual one.
+    """
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.3}
     style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": size}
     style |= AS_TYPED
@@ -46,7 +51,7 @@ def place(ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, siz
 
     distance = np.repeat(DISTANCES, len(DIRECTIONS))
     direction = np.tile(DIRECTIONS, (len(DISTANCES), 1))
-    away = direction * (distance / np.linalg.norm(direction, axis=1))[:, None]
+    away = direction * ((distance + clearance) / np.linalg.norm(direction, axis=1))[:, None]
     crowding = _overlaps(nodes, 4 * halves.mean(axis=0), nodes, 0)
     placed: list[int] = []
     centres, leaders, covered = nodes.copy(), [], 0
@@ -54,7 +59,7 @@ def place(ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, siz
         options, half = nodes[k] + away + direction * halves[k], halves[k]
         clashes = _overlaps(options, half, centres[placed], halves[placed])
         outside = ((options - half < frame[0]) | (options + half > frame[1])).any(axis=1)
-        hidden = _overlaps(options, half, np.delete(nodes, k, axis=0), NODE_RADIUS)
+        hidden = _overlaps(options, half, np.delete(nodes, k, axis=0), NODE_RADIUS + clearance)
         crossed = np.minimum(_overlaps(options, half, ink, 0), 5)
         best = np.argmin(1e4 * clashes + 300 * outside + 100 * hidden + distance + crossed)
         centres[k], covered = options[best], covered + bool(clashes[best])

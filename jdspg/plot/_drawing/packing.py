@@ -4,13 +4,19 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import optimize
+from scipy.spatial.distance import cdist
 
 # Beyond this many nodes, stress minimisation is slow and springs take over.
 MAX_STRESS_NODES = 300
 # Around each component, in edge lengths: more at the sides, as labels are wide.
 MARGIN = np.array([0.5, 0.4])
-# The weakest edges want to be this many times as long as the strongest.
-WEAKEST_LENGTH = 3.0
+# The weakest edges want to be at most this many times as long as the strongest.
+WEAKEST_LENGTH = 10.0
+# With so many edges for each node, shortest paths no longer show the shape of a graph.
+DENSE = 1.8
+# A weak pull to the centre, which keeps clusters from drifting apart.
+GRAVITY = 0.002
 # Nodes are pushed this many edge lengths apart.
 LEAST_DISTANCE, SPREADING_STEPS = 0.7, 50
 
@@ -22,7 +28,7 @@ def _component(network: nx.Graph) -> np.ndarray:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[:n]
     strongest = max(weight for *_, weight in network.edges.data("weight"))
     for *_, edge in network.edges.data():
-        edge["length"] = WEAKEST_LENGTH ** (1 - edge["weight"] / strongest)
+        edge["length"] = min(strongest / edge["weight"], WEAKEST_LENGTH)
     start = nx.spring_layout(network, seed=0, iterations=100)
     found = (
         start
@@ -30,14 +36,41 @@ def _component(network: nx.Graph) -> np.ndarray:
         else nx.kamada_kawai_layout(network, pos=start, weight="length")
     )
     points = np.array([found[node] for node in network])
+    if n <= MAX_STRESS_NODES and network.number_of_edges() >= DENSE * n:
+        points = _clustered(nx.to_numpy_array(network), points)
     points -= points.mean(axis=0)
     points = points @ np.linalg.svd(points, full_matrices=False)[2].T
-    lengths = [np.linalg.norm(found[a] - found[b]) for a, b in network.edges]
+    lengths = np.linalg.norm(
+        np.subtract(*points[np.array(nx.to_scipy_sparse_array(network).nonzero())]), axis=1
+    )
     points /= max(np.quantile(lengths, 0.25), 1e-9)
     # A dense component has short paths, and would be no larger than a triangle.
     points *= max(1, np.sqrt(n) / np.ptp(points[:, 0]))
     points = _spread(points) if n <= MAX_STRESS_NODES else points
     return points - points.min(axis=0)
+
+
+def _clustered(weights: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """By the loss of t-SNE (van der Maaten and Hinton 2008).
+
+    Shortest paths follow one edge at a time, and so miss a cluster that many edges hold together.
+    """
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    shares, n = (shares + shares.T) / (2 * len(shares)), len(shares)
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        points = flat.reshape(n, 2)
+        nearness = 1 / (1 + cdist(points, points, "sqeuclidean"))
+        total = nearness.sum() - n
+        pull = (shares - nearness / total) * nearness
+        value = np.log(total) - np.vdot(shares, np.log(nearness)) + GRAVITY * flat @ flat / n
+        slope = 4 * (pull.sum(axis=1)[:, None] * points - pull @ points) + 2 * GRAVITY * points / n
+        return value, slope.ravel()
+
+    first, limit = np.sqrt(n) * start.ravel(), {"maxiter": 300}
+    return optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=limit).x.reshape(
+        n, 2
+    )
 
 
 def _spread(points: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ void run(std::string_view kernel, const Call& call) {
       {"factor_complement", factor_complement},
       {"solve_restricted", solve_restricted},
       {"sweep", sweep},
+      {"sweep_runs", sweep_runs},
       {"sweep_joint", sweep_joint},
       {"sweep_lean", sweep_lean},
       {"large_products", large_products},

@@ -58,6 +58,7 @@ void solve_restricted(const Call&);   // L, size, right-hand side -> solution
 
 // sweeps/kernel.cc; `sweeps/transfer.h` names its buffers, which may have leading batch axes
 void sweep(const Call&);
+void sweep_runs(const Call&);   // a last input marks the items that start from the one before
 void sweep_joint(const Call&);  // joint/kernel.cc
 void sweep_lean(const Call&);   // sweeps/lean.cc, which takes no batch
 

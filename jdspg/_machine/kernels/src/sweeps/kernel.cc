@@ -88,3 +88,26 @@ class Single {
 }  // namespace jdspg::sweeps
 
 void jdspg::kernels::sweep(const Call& call) { sweeps::run_items<sweeps::Single>(call); }
+
+void jdspg::kernels::sweep_runs(const Call& call) {
+  using sweeps::Input, sweeps::Output;
+  const Buffer& counts = call.outputs.at(Output::sweeps);
+  const auto follows = call.input<Flag>(std::ssize(call.inputs) - 1, counts.size());
+  std::vector<Index> starts;
+  for (Index k = 0; k < counts.size(); ++k)
+    if (k == 0 || !follows[k]) starts.push_back(k);
+  starts.push_back(counts.size());
+  parallel_for(std::ssize(starts) - 1, 1e3 * call.outputs.at(Output::X).size(), [&](Index run) {
+    std::vector<Buffer> before;
+    for (Index k = starts[run]; k < starts[run + 1]; ++k) {
+      Call item = call.item(k, counts.shape);
+      if (!before.empty()) {
+        item.inputs.at(Input::first_W) = before[Output::W];
+        item.inputs.at(Input::first_X) = before[Output::X];
+        item.inputs.at(Input::warm) = before[Output::usable];
+      }
+      sweeps::run_item<sweeps::Single>(item);
+      before = std::move(item.outputs);
+    }
+  });
+}

@@ -206,12 +206,15 @@ class Run {
   bool usable_ = false;                  // whether the components' dual point is worth handing on
 };
 
+template <template <class> class Model>
+void run_item(const Call& item) {
+  with_real_type(item.outputs.at(Output::X), [&]<class T>(T) { Run<T, Model<T>>{item}(); });
+}
+
 // Runs each item of a batch.
 template <template <class> class Model>
 void run_items(const Call& call) {
-  for_each_item(call, call.outputs.at(Output::sweeps), [](const Call& item) {
-    with_real_type(item.outputs.at(Output::X), [&]<class T>(T) { Run<T, Model<T>>{item}(); });
-  });
+  for_each_item(call, call.outputs.at(Output::sweeps), run_item<Model>);
 }
 
 }  // namespace jdspg::sweeps

@@ -1,0 +1,1 @@
+"""Networks of partial correlations: from a table, with everything that it takes to fit again."""
