@@ -14,6 +14,7 @@ from examples import (
     end_to_end,
     learned_penalties,
     many_variables,
+    questionnaire,
     several_groups,
 )
 
@@ -60,6 +61,12 @@ def test_several_groups(tmp_path):
 def test_beyond_the_lasso(tmp_path):
     assert beyond_the_lasso.main(tmp_path / "figure.png") in (2, 3)
     assert (tmp_path / "figure.png").stat().st_size
+
+
+def test_questionnaire(tmp_path):
+    net = questionnaire.main(resamples=30, folder=tmp_path)
+    assert net.communities().tolist() == np.repeat(range(4), 4).tolist()
+    assert len(list(tmp_path.glob("*.png"))) == 4
 
 
 def test_many_variables():

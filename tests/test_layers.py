@@ -23,6 +23,8 @@ LAYERS = [
     "_models.entry",
     "_models.workflows",
     "_models.sparse",
+    "selection",
+    "_networks",
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 

@@ -185,9 +185,9 @@ def test_every_resample_keeps_the_whole_tables_ordinal_columns(entry, monkeypatc
     table.loc[0, 0] = 7
     original = polychoric.correlation
 
-    def spy(values, ordinal, pearson):
-        seen.add(tuple(ordinal))
-        return original(values, ordinal, pearson)
+    def spy(margins, *rest):
+        seen.add(tuple(margins.ordinal))
+        return original(margins, *rest)
 
     monkeypatch.setattr(polychoric, "correlation", spy)
     declared = table.astype({0: pd.CategoricalDtype(range(8), ordered=True)})

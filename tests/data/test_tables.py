@@ -266,7 +266,7 @@ def test_pairs_as_zeros_are_told_how_to_build_the_mask(pairs):
 class Annotated:
     """What jdspg reads of an AnnData."""
 
-    X = var_names = obs_names = None
+    X = var_names = obs_names = obs = None
 
     def __init__(self, X):
         self.X, self.var_names, self.obs_names = X, list("abcde"), list(map(str, range(X.shape[0])))

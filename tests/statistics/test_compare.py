@@ -15,7 +15,8 @@ from jdspg._machine import kernels
 from jdspg._machine.runtime import host
 from jdspg._models.entry.solve import prepare
 from jdspg._models.workflows.ebic import Criterion
-from jdspg.inference import _networks, compare
+from jdspg._models.workflows.stacked import Stacked
+from jdspg.inference import compare
 from tests.problems import chain, cor, lag, noise, slow, with_gaps
 
 FIRST, ALIKE = chain(150, 6, 0.6), chain(90, 6, 0.6, 1)
@@ -56,11 +57,11 @@ def test_ebic_chooses_as_the_selection_does_also_in_batches(options, refit):
     result = compare(FIRST, OTHER, permutations=1, refit=refit, **options)
     stack = np.array([cor(FIRST), cor(OTHER), cor(noise(100, 6)), cor(chain(100, 6, 0.95))])
     data, settings = host.to_numpy(prepare(stack[0], 1.0, {"tol": 1e-12, **options}))
-    batch = _networks.by_ebic(data, settings, stack, Criterion.of(100, 0.5, refit, None))
+    batch = Stacked.of(data, settings, stack).by_ebic(Criterion.of(100, 0.5, refit, None))
     with warnings.catch_warnings(action="ignore"):
         each = [selection.ebic(C, 100, refit=refit, **options).solution for C in stack]
-    partial = [np.asarray(one.partial_correlation)[np.triu_indices(6, 1)] for one in each]
-    assert_allclose(batch.weights, partial, atol=1e-3)
+    partial = [one.partial_correlation for one in each]
+    assert_allclose(batch.partial_correlation, partial, atol=1e-3)
     for rows, fit in ((FIRST, result.first), (OTHER, result.second)):
         chosen = selection.ebic(cor(rows), len(rows), refit=refit, **options)
         assert_allclose(fit.precision, chosen.solution.precision, atol=1e-4)
@@ -182,7 +183,8 @@ def test_polychoric_with_gaps():
         (OTHER, {"paired": True}, "not 150 and 90"),
         (OTHER, {"permutations": 0}, "permutations must be"),
         (OTHER * np.arange(6), {}, "in second: .*column 0 is constant"),
-        (OTHER[:3], {"rho": 0}, "the fit to second is UNBOUNDED"),
+        (OTHER[:3], {"rho": 0}, "in second: the fit .* UNBOUNDED"),
+        (OTHER, {"gamma": -1}, "gamma must be"),
         (OTHER, {"constraints": jdspg.Constraints.entries([0], [0], [1])}, "needs a rho"),
     ],
 )

@@ -7,11 +7,11 @@ import pytest
 from matplotlib.colors import to_rgba
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 import jdspg
 from jdspg import plot
-from tests.problems import BASE, SINGULAR, ar, chain, cor, edges, fit
+from tests.problems import BASE, SINGULAR, ar, chain, cor, edges, fit, noise
 
 
 @pytest.fixture
@@ -134,3 +134,43 @@ def test_two_graphs_share_positions_and_widths():
     for options in ({"max_weight": 0}, {"groups": "ab"}, {"groups": {9: "x"}}, {"positions": {}}):
         with pytest.raises(ValueError, match=next(iter(options))):
             plot.graph(weak, **options)
+
+
+def test_the_layout_shows_clusters():
+    trait = np.arange(25) % 5
+    crossing = 0.25 * noise(5, 25, 1) + (np.arange(5)[:, None] == trait)
+    net = jdspg.fit_network(noise(2000, 5) @ crossing + 1.2 * noise(2000, 25, 2), refit=False)
+    apart = squareform(pdist(list(plot.layout(net).values()))) + 1e9 * np.eye(25)
+    assert len(net.edges["source"]) > 100 and np.sum(trait[apart.argmin(axis=1)] == trait) >= 22
+
+
+def test_least_edge_and_rings(ax):
+    net = jdspg.fit_network(chain(300, 6, 0.6), 0.01, refit=False)
+    plot.graph(net, minimum=0.2, rings=True, ax=ax)
+    assert len(ax.collections[0].get_segments()) == 5 < len(net.edges["source"])
+    ends = np.array([path.vertices[-2] for path in ax.collections[2].get_paths()])
+    assert_allclose(np.arctan2(*ends.T) / (2 * np.pi) % 1, net.centrality()["predictability"])
+    for options in ({"rings": [2] * 6}, {"rings": [0.5]}, {"minimum": -1}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            plot.graph(net, **options, ax=ax)
+    with pytest.raises(ValueError, match="needs a Network"):
+        plot.graph(net.solution, rings=True, ax=ax)
+
+
+def test_plots_of_a_networks_statistics():
+    net = jdspg.fit_network(pd.DataFrame(chain(300, 6, 0.6), columns=list("abcdef")))
+    spread, table = jdspg.inference.bootstrap(net, resamples=20), net.centrality()
+    (ax,) = plot.centrality(spread, "strength")
+    order = [label.get_text() for label in ax.get_yticklabels()]
+    assert order == table.strength.sort_values().index.tolist()
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(ends, spread.interval("strength").loc[order, ["low", "high"]])
+    stable = jdspg.inference.stability(net, 20)
+    assert_allclose(
+        plot.stability(stable).lines[0].get_ydata()[0], stable.correlation["edges"][:2].mean()
+    )
+    ax = plot.edge_tests(jdspg.inference.edge_tests(net), max_edges=5)
+    assert {x.get_text() for x in ax.get_yticklabels()} == {
+        f"{a} - {b}" for a, b in itertools.pairwise("abcdef")
+    }
+    plt.close("all")
