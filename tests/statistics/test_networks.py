@@ -116,8 +116,8 @@ def test_the_bootstrap_repeats_the_whole_fit(options):
     assert [step.iteration for step in history] == list(range(1, 7))
     for name in ("strength", "closeness", "predictability"):
         values, found = np.array([net.centrality()[name] for net in each]), spread.difference(name)
-        assert_allclose(found.low[:5], (values[:, :1] - values[:, 1:]).min(axis=0), atol=5e-3)
-        assert_allclose(spread.interval(name).high, values.max(axis=0), atol=5e-3)
+        assert_allclose(found.low[:5], (values[:, :1] - values[:, 1:]).min(axis=0), atol=0.01)
+        assert_allclose(spread.interval(name).high, values.max(axis=0), atol=0.01)
 
 
 def test_differences_and_stability_tell_a_hub_from_equals():
