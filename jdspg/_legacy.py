@@ -10,7 +10,7 @@ MOVED = {
     "_data.labels": "_tables.labels",
     "_data.scaler": "_tables.scaler",
     "_machine.config": "_config",
-    "_models.entry.memory": "_entry.memory _memory",
+    "_machine.limits": "_entry.memory _memory",
     "_models.entry.solve": "_entry.solve _solve",
     "_models.sparse.result": "_sparse.result",
     "_models.sparse.solve": "_sparse.solve",

@@ -23,8 +23,12 @@ class ProgressBar:
     def __init__(self, **tqdm_keywords: Any) -> None:
         self._bar = tqdm(**tqdm_keywords)
         self._solves = 0
+        self._last: Progress | None = None
 
     def __call__(self, progress: Progress) -> None:
+        if progress is self._last or not progress.iteration:
+            return self._bar.refresh()
+        self._last = progress
         self._solves += int(progress.iteration == 1)
         self._bar.set_postfix_str(f"solve {self._solves}, gap {progress.gap:.1e}", refresh=False)
         self._bar.update()

@@ -38,6 +38,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jdspg._machine import limits
 from jdspg._machine.kinds import MatrixLike, Rho, Seed, TableLike
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.display import brief
@@ -233,6 +234,8 @@ def stars(
     grid_advice.check_beta(beta)
     if {"coupling", "trace_penalty"} & set(keywords):
         raise ValueError("StARS chooses only rho; use ebic or cross_validate")
+    if isinstance(subsamples, int | np.integer):
+        limits.check_count("subsamples", subsamples, 2)
     own, options = Estimator.split(keywords, standardize=bool(standardize))
     source, rng = resampling.Source.of(samples, own, estimator), np.random.default_rng(seed)
     grid = Grid.of(C := source.whole("StARS"), rhos, options, mesh, standardize is None)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import labels
-from .table import Table
+from .table import ENTRIES_PER_STRIP, Table
 
 # On fewer shared rows than this, chance alone gives correlations of 0.45 one time in twenty. That
 # is news only if the table is at least twice as long.
@@ -51,12 +51,20 @@ def minority(table: Table) -> np.ndarray:
 def weigh(table: Table, apart: np.ndarray | None = None) -> Counts:
     seen = (~np.isnan(np.asarray(table.values))).astype(float)
     apart = (minority(table) if apart is None else apart).astype(float)
-    shared, both, own = seen.T @ seen, apart.T @ apart, apart.T @ seen
-    observed = np.stack([both, own - both, own.T - both, shared - own - own.T + both])
-    sides = own, shared - own
-    expected = np.stack([a * b.T for a in sides for b in sides]) / shared
-    empty, scarcest = (observed == 0).any(axis=0), np.argmin(observed + expected, axis=0)[None]
-    expected, observed = (np.take_along_axis(x, scarcest, 0)[0] for x in (expected, observed))
+    n = seen.shape[1]
+    shared, (expected, observed), empty = seen.T @ seen, np.empty((2, n, n)), np.empty((n, n), bool)
+    height = max(1, ENTRIES_PER_STRIP // (4 * n))
+    for some in (slice(top, top + height) for top in range(0, n, height)):
+        total, both = shared[some], apart[:, some].T @ apart
+        own, other = apart[:, some].T @ seen, seen[:, some].T @ apart
+        cells = np.stack([both, own - both, other - both, total - own - other + both])
+        chance = (
+            np.stack([a * b for a in (own, total - own) for b in (other, total - other)]) / total
+        )
+        empty[some], scarcest = (cells == 0).any(axis=0), np.argmin(cells + chance, axis=0)[None]
+        expected[some], observed[some] = (
+            np.take_along_axis(x, scarcest, 0)[0] for x in (chance, cells)
+        )
     ordinal = np.zeros(len(shared), bool) if table.ordinal is None else table.ordinal
     few = shared < min(LEAST_SHARED, len(seen) / 2)
     return Counts(shared, expected, observed, empty, ordinal[:, None] | ordinal, few)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jdspg._machine import limits
 from jdspg._machine.arrays import is_traced
 from jdspg._machine.kinds import TableLike
 from jdspg._machine.runtime import xp
@@ -99,8 +100,16 @@ class Estimator:
     def gap_advice(self) -> str:
         return f"pass missing={'pairwise' if self.rank else 'em'!r}, or drop those rows"
 
+    def refuse_large(self, samples: Table, matrices: float = 0) -> None:
+        """Unless there is room to make C; and afterwards, for so many like it."""
+        plain = not self.rank and self.missing == "raise" and samples.is_plain
+        own = limits.PEARSON_MATRICES if plain else limits.OTHER_MATRICES
+        if not is_traced(values := samples.values):
+            limits.require_matrices(max(own, matrices), values.shape[1], values.dtype.itemsize)
+
     def whole(self, samples: Table) -> Any:
         """C of an adopted table, with its evidence. It warns of entries that have too little."""
+        self.refuse_large(samples)
         C = self(samples)
         if is_traced(C):
             doubtful = bool(self.rank) or self.missing != "raise"

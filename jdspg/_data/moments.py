@@ -49,17 +49,24 @@ def pairwise(samples: Table, centre: bool) -> tuple[Any, Any]:
     if samples.weights is not None:
         weights = samples.weights.astype(given.dtype)[:, None]
         weighted, counts = weights * data, matmul(seen.T, weights * seen)
-    means = matmul(weighted.T, seen) / counts * share
-    squares = matmul((weighted * data).T, seen) / counts
-    C, variances = matmul(weighted.T, data) / counts - means * means.T, squares - means**2
+    # Where it can, it works in place.
+    means, variances, C = (
+        matmul(a.T, b) / counts
+        for a, b in ((weighted, seen), (weighted * data, seen), (weighted, data))
+    )
+    del counts
+    means *= share
+    C -= means * means.T
+    means *= means
+    variances -= means
     # On the shared rows a variable may lie far from its mean, or be constant.
-    doubtful = variances < CANCELLED * squares
+    doubtful = variances < CANCELLED / (1 - CANCELLED) * means
     if is_traced(doubtful):
         return C, xp.where(_constant(jax.lax.stop_gradient(given), doubtful), 0, variances)
     if not doubtful.any():
         return C, variances
     again = np.asarray(doubtful | doubtful.T)
-    exact = _again(samples, again).astype(given.dtype)
+    exact = _again(samples, again).astype(given.dtype, copy=False)
     return xp.where(again, exact[0], C), xp.where(again, exact[1], variances)
 
 

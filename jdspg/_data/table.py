@@ -15,6 +15,8 @@ from . import frames, labels, text
 from .labels import Labels
 
 ENTRIES_PER_STRIP = 2**20
+# Fewer columns of a long table take as long to read, as a cache line holds so many.
+LEAST_WIDTH = 8
 
 
 class Table(NamedTuple):
@@ -49,7 +51,7 @@ class Table(NamedTuple):
     def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
         """All columns, a few at a time."""
         count, n = self.values.shape
-        width = max(1, ENTRIES_PER_STRIP // count)
+        width = max(LEAST_WIDTH, ENTRIES_PER_STRIP // count)
         for first in range(0, n, width):
             yield (index := slice(first, min(first + width, n))), self.columns(index)
 
@@ -99,6 +101,11 @@ def read(
 
     Unless `convert`, no array is copied, and a sparse one stays sparse.
     """
+    if isinstance(samples, list | tuple) and samples and len(getattr(samples[0], "shape", ())) == 2:
+        raise ValueError(
+            f"{name} is a list of tables, and must be one. Pass each on its own; or for the groups "
+            "together, see solve_joint and inference.compare"
+        )
     values, names, rows, ordered = samples, labels.of(samples), None, None
     if is_annotated(samples):
         if (values := samples.X) is None:

@@ -11,6 +11,7 @@ from jdspg import selection
 from jdspg._data import columns, design, labels
 from jdspg._data import table as tables
 from jdspg._data.estimator import MAX_LEVELS, Estimator
+from jdspg._machine import limits
 from jdspg._machine.kinds import MatrixLike, Rho, TableLike
 from jdspg._machine.runtime import host
 from jdspg._machine.runtime.xp import Array
@@ -80,7 +81,7 @@ def fit_network(
     rows = estimator.adopt(estimator.attached(rows, found), "selection.ebic takes C")
     if rows.values.shape[1] < 2:
         raise ValueError("a network needs at least two variables")
-    source = Source.untraced(rows, estimator)
+    source = Source.untraced(rows, estimator, limits.SELECTION_MATRICES)
     rule = Rule(rho, float(gamma), bool(refit), {"penalize_diagonal": False, "zeros": zeros})
     return fitted(source, rule, "fit_network", callback)
 

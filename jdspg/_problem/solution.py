@@ -54,13 +54,21 @@ class ConvergenceWarning(UserWarning):
 
 
 class Progress(NamedTuple):
-    """What `solve` passes to its `callback` after each iteration."""
+    """What `solve` passes to its `callback` after each iteration.
+
+    While an iteration takes over two seconds, the last report is repeated; or one of iteration 0.
+    """
 
     iteration: Array
     objective: Array
     dual_objective: Array
     gap: Array
     """Infinite until both a feasible dual point and a definite sparse X are known."""
+
+    @classmethod
+    def unknown(cls, iteration: int, dtype: Any) -> "Progress":
+        fields: list[Any] = [np.int32(iteration), *np.array([np.inf, -np.inf, np.inf], dtype)]
+        return cls(*fields)
 
 
 @jax.tree_util.register_dataclass

@@ -4,6 +4,7 @@ The loop has room for a whole matrix whatever its blocks. Shapes that follow the
 traced, so this is for NumPy's arrays only.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jdspg._machine.runtime import xp
+from jdspg._machine.runtime import pulse, xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
 from jdspg._problem.options import Tuned
@@ -96,13 +97,16 @@ def solve(
         np.add(data.C, data.C.T, out=W)
         W *= -0.5
     reported, most, totals, status = done, 0, np.zeros(3), 0
+    last = time.monotonic()
 
     def report(progress: Progress) -> None:
-        nonlocal reported
+        nonlocal reported, last
         if done + progress.iteration > reported:
             reported += 1
-            fields: list[Any] = [np.int32(reported), *np.array([np.inf, -np.inf, np.inf], X.dtype)]
-            callback(Progress(*fields))
+        elif time.monotonic() - last < pulse.SILENCE:
+            return
+        last = time.monotonic()
+        callback(Progress.unknown(reported, X.dtype))
 
     settings = settings._replace(
         max_iter=settings.max_iter - np.int32(done), callback=callback and report

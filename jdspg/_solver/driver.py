@@ -34,10 +34,13 @@ def _solve(route: Route, data: Data, settings: Settings) -> Solution:
         spare = dataclasses.replace(route, spare=True)
         return _go_on(spare, data, settings, WarmStart.of(swept, usable), swept)
 
-    swept, usable, history = sweeps.run(data, settings)
+    if settings.callback is None:
+        swept, usable = sweeps.run(data, settings)
+    else:
+        # A compiled kernel cannot be watched while it runs.
+        watched = functools.partial(route.seldom, sweeps.run)
+        swept, usable = route.one_at_a_time(watched)(data, settings)
     settings = settings._replace(init=None)
-    if settings.callback is not None and route.traced:
-        route.one_at_a_time(sweeps.replay)(data, settings, history, swept.iterations)
     return route.where_needed(after_sweeps)(swept.status == RUNNING, swept, usable, data, settings)
 
 

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jdspg._data import design, labels
 from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
+from jdspg._machine import limits
 from jdspg._machine.kinds import Rho, Seed, TableLike
-from jdspg._models.entry import memory
 from jdspg._models.entry.solve import solve
 from jdspg._models.workflows.draws import resamples as resamples_of
 from jdspg._models.workflows.draws import variance_kept
@@ -66,7 +66,7 @@ def bootstrap(
         >>> print(result.frequency[0, 1], result.quantiles[:, 0, 1].max() < 0)
         1.0 True
     """
-    resampled.check_count("resamples", resamples, 2)
+    limits.check_count("resamples", resamples, 2)
     shares = np.asarray(levels, float)
     if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
@@ -80,8 +80,8 @@ def bootstrap(
         source = Source.in_float64(samples, estimator, "Resampling needs the rows")
         rule = Rule(rho, 0.0, False, options)
     n = source.table.values.shape[1]
-    if not memory.fits(needed := (4 * n * n + 8 * n + 4) * int(resamples)):
-        raise memory.TooLarge(f"the draws need {needed / 2**30:.1f} GiB; draw fewer resamples")
+    needed = (4 * n * n + 8 * n + 4) * int(resamples) + 8 * limits.RESAMPLING_MATRICES * n * n
+    limits.require(needed, f"{resamples} resamples of {n} variables", "Draw fewer resamples")
     network = samples if isinstance(samples, Network) else fitting.fitted(source, rule, "bootstrap")
     existence.refuse_short_series(source)
     # float32 holds more digits than the solves give.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jdspg._data import design, labels, results
 from jdspg._data.estimator import Estimator
+from jdspg._machine import limits
 from jdspg._machine.kinds import Rho, Seed, TableLike
 from jdspg._models.workflows import grid_advice
 from jdspg._models.workflows.resampling import Source, naming
@@ -102,7 +103,7 @@ def compare(
         >>> print(result.p_structure, result.p_edges[0, 1] < 0.05)
         0.005 True
     """
-    resampled.check_count("permutations", permutations, 1)
+    limits.check_count("permutations", permutations, 1)
     groups = [first, second, *more]
     if any(isinstance(group, Network) for group in groups):
         given = {"rho": rho, "gamma": gamma, "refit": refit, **keywords}

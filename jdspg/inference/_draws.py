@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jdspg._data import results
-from jdspg._models.entry import memory
+from jdspg._machine import limits
 from jdspg._networks import centrality
 from jdspg._networks.network import Network
 from jdspg._problem.display import brief
@@ -56,8 +56,8 @@ class Bootstrap:
         `difference` between them, with its range from `low` to `high`; and whether it `differs`
         from zero. Each row is a test of its own, and is not adjusted for the others."""
         network, names, estimate, draws = self._of(statistic, communities)
-        if not memory.fits(needed := ROW_BYTES * len(names) ** 2 / 2):
-            raise memory.TooLarge(f"the differences need {needed / 2**30:.1f} GiB")
+        cause = f"the differences between {len(names)} values"
+        limits.require(ROW_BYTES * len(names) ** 2 / 2, cause, "Take those that matter from draws")
         i, j = np.triu_indices(len(names), 1)
         each = (_ends(draws[:, [k]] - draws[:, k + 1 :], level) for k in range(len(names)))
         low, high = np.hstack([_ends(draws[:, :0], level), *each])

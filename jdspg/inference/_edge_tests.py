@@ -54,6 +54,7 @@ def edge_tests(
     else:
         remedy = "Tests need the rows; debias takes C"
         source = Source.in_float64(samples, Estimator(**options), remedy)
+    errors.checked_groups(*source.table.values.shape)
     C = source.matrix
     costs = penalty.box(0.0 if rho is None else rho, C).map(lambda cost: np.asarray(cost, float))
     for bad, message in costs.faults(1e-6):

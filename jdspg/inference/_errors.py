@@ -6,10 +6,10 @@ import numpy as np
 
 from jdspg._data import doubts, polychoric
 from jdspg._data.evidence import Evidence
+from jdspg._machine import limits
 from jdspg._machine.kinds import Seed
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime.xp import Array
-from jdspg._models.entry import memory
 from jdspg._models.workflows.draws import Rows
 from jdspg._models.workflows.resampling import Source
 
@@ -49,6 +49,7 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed, few: bool = Fals
 
     With `few`, the rows are grouped as for a jackknife, even if this table needs none.
     """
+    group = _groups(source, seed, few or not source.table.is_plain)
     table, C, evidence = source.table, np.asarray(source.matrix), source.evidence(source.matrix)
     table.refuse(C.diagonal() <= 0, "is constant, so it has no edges to test")
     existence.refuse_short_series(source)
@@ -56,7 +57,6 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed, few: bool = Fals
     evidence = evidence._replace(common=np.minimum(evidence.common, 1 / existence.LEAST_ROWS))
     existence.refuse_few(evidence, len(source))
     existence.refuse_dependent_columns(table)
-    group = _groups(source, seed, few or not table.is_plain)
     R = C / (units := np.outer(*[np.sqrt(C.diagonal())] * 2))
     fit = regressions.fit(R, evidence, known_zero)
     if not source.estimator.may_be_indefinite:
@@ -100,13 +100,19 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed, few: bool = Fals
     return Errors(found, parts, regressions.allowance(fit, evidence))
 
 
+def checked_groups(count: int, n: int, few: bool = False) -> int:
+    """Their number, if there is room for them."""
+    most = JACKKNIFE_GROUPS if few else MOST_GROUPS
+    groups = min(count, int(np.clip(MOST_ENTRIES // n**2, LEAST_GROUPS, most)))
+    needed = 8 * (groups + 2 * regressions.MOST_NEIGHBOURS) * n**2
+    limits.require(needed, f"the tests of {n} variables", "Take fewer variables")
+    return groups
+
+
 def _groups(source: Source, seed: Seed, few: bool) -> np.ndarray:
     """For each row, its group. Those of a time series are in order."""
     count, n = source.table.values.shape
-    most = JACKKNIFE_GROUPS if few else MOST_GROUPS
-    groups = min(count, int(np.clip(MOST_ENTRIES // n**2, LEAST_GROUPS, most)))
-    if not memory.fits(needed := 8 * (groups + 2 * regressions.MOST_NEIGHBOURS) * n**2):
-        raise memory.TooLarge(f"the tests need {needed / 2**30:.1f} GiB; take fewer variables")
+    groups = checked_groups(count, n, few)
     group = np.arange(count) * groups // count
     in_order = groups == count or source.rows.lags
     return group if in_order else np.random.default_rng(seed).permutation(group)

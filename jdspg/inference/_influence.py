@@ -19,7 +19,7 @@ from jdspg._data.polychoric import normal
 from jdspg._data.polychoric.likelihood import Cells, Intervals
 from jdspg._data.polychoric.margins import Margins
 from jdspg._data.table import Table
-from jdspg._models.entry import memory
+from jdspg._machine import limits
 
 # For Kendall's tau, a column with more values is rounded to so many quantiles.
 BINS = 64
@@ -124,10 +124,8 @@ def _likeliest(values: np.ndarray, estimator: Estimator, pool: sparse.csc_array)
         x, S = em.with_ones(x), linalg.block_diag(S, 1)
     (i, j), place = np.triu_indices(len(S)), np.zeros(S.shape, int)
     place[i, j] = place[j, i] = np.arange(len(i))
-    if not memory.fits(needed := 8 * 3 * len(i) ** 2):
-        raise memory.TooLarge(
-            f"tests with missing='em' need {needed / 2**30:.1f} GiB; pass missing='pairwise'"
-        )
+    cause = f"the tests of {n} variables under missing='em'"
+    limits.require(8 * 3 * len(i) ** 2, cause, "Pass missing='pairwise'")
     scores, products = np.zeros((pool.shape[0], len(i))), np.zeros((len(i), len(i)))
     for rows in np.array_split(np.arange(len(x)), min(len(x), -(-len(x) * S.size // 2**22))):
         both = (seen := ~np.isnan(x[rows]))[:, :, None] & seen[:, None]

@@ -12,18 +12,14 @@ from jdspg._models.workflows.resampling import Source
 from jdspg._networks import centrality
 from jdspg._problem.solution import ConvergenceWarning, Progress, Solution, Status
 
-# A batch has about this many entries of C, or rows.
-BATCH_ENTRIES = 2**17
-
-
-def check_count(name: str, count: Any, least: int) -> None:
-    if not isinstance(count, int | np.integer) or count < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {count!r}")
+# A batch has about the first number of entries of C, or rows. To share the cores it has a few items
+# at least, unless those would have more entries than the second.
+BATCH_ENTRIES, MOST_ENTRIES, FEW = 2**17, 2**23, 8
 
 
 def batches(source: Source, total: int, first: int = 0) -> Iterator[slice]:
     count, n = source.table.values.shape
-    width = max(8, BATCH_ENTRIES // max(n * n, count))
+    width = max(min(FEW, MOST_ENTRIES // n**2), BATCH_ENTRIES // max(n * n, count), 1)
     return (slice(start, min(start + width, total)) for start in range(first, total, width))
 
 

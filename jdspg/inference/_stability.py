@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jdspg._data import design
+from jdspg._machine import limits
 from jdspg._machine.kinds import Seed
-from jdspg._models.entry import memory
 from jdspg._models.workflows import draws
 from jdspg._networks import centrality, fitting
 from jdspg._networks.network import Network, origin_of
@@ -75,7 +75,7 @@ def stability(
         raise ValueError(
             f"stability takes the result of fit_network, not a {type(network).__name__}"
         )
-    resampled.check_count("resamples", resamples, len(SHARES))
+    limits.check_count("resamples", resamples, len(SHARES))
     origin = origin_of(network, "stability", {})
     source, rng, community = (
         origin.source(),
@@ -87,8 +87,8 @@ def stability(
         return {"edges": resampled.edge_weights(X)} | centrality.measures(C, X, community)
 
     own = statistics(np.asarray(network._C)[None], network._X[None])
-    if not memory.fits(needed := 8 * (len(own) + 2) * int(resamples)):
-        raise memory.TooLarge(f"the results need {needed / 2**30:.1f} GiB; draw fewer resamples")
+    needed = 8 * ((len(own) + 2) * int(resamples) + limits.RESAMPLING_MATRICES * network._X.size)
+    limits.require(needed, f"{resamples} resamples of {len(network._X)} variables", "Take fewer")
     correlation = {name: np.empty(resamples) for name in own}
     dropped, status = np.empty(resamples), np.empty(resamples, np.int32)
     ends = [k * resamples // len(SHARES) for k in range(len(SHARES) + 1)]

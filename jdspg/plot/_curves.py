@@ -21,12 +21,20 @@ NAMED = "named"
 
 
 def path(rhos: Rho, solutions: Solution, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
-    """The partial correlations against rho, for the `max_edges` strongest edges of a `path`."""
+    """The partial correlations against rho, for the `max_edges` strongest edges of a `path`.
+
+    For a joint model, each group's edge has a line of its own.
+    """
     ax, level = _axes(ax), np.asarray(levels(rhos))
     correlations, order = np.asarray(solutions.partial_correlation), np.argsort(level)
-    if correlations.shape[:-2] != level.shape:
+    if correlations.ndim == 4 and solutions.gap.ndim == 1:
+        # A joint model has the edges of each group.
+        correlations = correlations.swapaxes(1, 2).swapaxes(2, 3)
+    if solutions.gap.shape != level.shape:
         raise ValueError("solutions must have one leading axis, of the length of rhos")
-    lines = correlations[order][:, *np.triu_indices(correlations.shape[-1], 1)]
+    lines = correlations[order][:, *np.triu_indices(correlations.shape[1], 1)].reshape(
+        len(level), -1
+    )
     strength = np.nan_to_num(abs(lines)).max(axis=0)
     shown = np.argsort(-strength)[: min(max_edges, np.count_nonzero(strength))]
     ax.plot(level[order], lines[:, shown], linewidth=0.9, alpha=0.7)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from jdspg._data import frames, labels, scaler, table
 from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
+from jdspg._machine import limits
 from jdspg._machine.kinds import Rho, TableLike
 from jdspg._machine.linalg import dense
 from jdspg._machine.runtime.xp import Array
@@ -126,7 +127,8 @@ class Base(EmpiricalCovariance):
             self.standardize, self.rank, self.missing, self.assume_centered, self.max_levels
         )
         remedy = "For a covariance, use GraphicalLasso(covariance='precomputed')"
-        return Source(estimator.adopt(self._read(X), remedy, "X"), estimator)
+        estimator.refuse_large(rows := self._read(X), limits.FIT_MATRICES)
+        return Source(estimator.adopt(rows, remedy, "X"), estimator)
 
     def _whole(self, source: Source) -> Any:
         """C, with the attributes that describe its units."""

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 import jdspg
 from benchmarks import waits
 from jdspg import Blocks, Bounded, Clustered, Constraints, ElasticNet, Fused, Group, Signed
+from jdspg._machine import limits
 from jdspg._machine.linalg import plain
 from jdspg._machine.runtime import host
-from jdspg._models.entry import memory
 from tests.problems import BASE, FORMS, SOME_ZEROS, N, ar, chain, cor, lag, noise, symmetric
 
 PURE, QUICK = jdspg.Tuned(pure_xla=True), jdspg.Tuned(pure_xla=True, finish=False)
@@ -151,7 +151,7 @@ def test_host_arrays_stay_on_the_host_beside_an_accelerator(monkeypatch, compila
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda: [Small()])
-    monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr(limits, "NEGLIGIBLE_BYTES", 0)
     first = jdspg.solve(BASE, 0.1)
     assert jdspg.solve(BASE, 0.2, init=first).status.item() == 0
     assert not compilations

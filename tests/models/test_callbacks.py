@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jdspg
-from tests.problems import BASE, fit
+from jdspg._machine.runtime import pulse
+from tests.problems import BASE, FORMS, chain, fit
 from tests.references import assert_all_finish, start_script
 
 
@@ -48,3 +49,16 @@ def test_a_callback_must_be_callable():
 
 def test_callbacks_keep_float64_with_the_global_setting_off():
     assert_all_finish(start_script("local_x64"))
+
+
+def test_a_long_step_repeats_the_last_report(monkeypatch):
+    monkeypatch.setattr(pulse, "SILENCE", -1.0)
+    for solve in (
+        lambda **options: fit(BASE, 0.1, constraints=FORMS["sparse"], **options),
+        lambda **options: jdspg.solve_latent(BASE + 0.3, 0.1, 0.3, **options),
+        lambda **options: jdspg.solve_sparse(chain(50, 300, 0.6), 0.3, **options),
+    ):
+        history = []
+        assert solve(callback=history.append).objective == solve().objective
+        steps = [int(step.iteration) for step in history]
+        assert steps[0] == 0 and set(np.diff(steps)) == {0, 1}

@@ -413,3 +413,23 @@ def test_groups_are_drawn_side_by_side():
         assert_allclose(lines.get_linewidths(), 0.3 + 4 * weights / strongest)
     with pytest.raises(ValueError, match="3 axes"):
         plot.graph(solution, ax=axes[0])
+
+
+@pytest.mark.parametrize(("kind", "strength"), [("fused", 0.3), ("fused+diagonal", 0.05), ("all", 0.001)])
+def test_more_groups_than_the_registers_take(kind, strength):
+    problem = Joint(correlations(140, 4, 20), 0.05, kind, strength)
+    assert_certified(problem, solution := problem.solve())
+    assert solution.iterations < 30 and 1 < len(np.unique(solution.precision[:, 0, 1])) < 130
+
+
+def test_tables_and_paths_of_groups_where_one_is_expected():
+    tables = [noise(50, 4), noise(30, 4)]
+    with pytest.raises(ValueError, match="covariance of each"):
+        jdspg.solve_joint(tables, 0.1, jdspg.Group(0.1))
+    with pytest.raises(ValueError, match="list of tables"):
+        jdspg.inference.bootstrap(tables, 0.1)
+    fits = jdspg.path(C, [0.3, 0.1], coupling=jdspg.Group(0.05))
+    line = jdspg.plot.path([0.3, 0.1], fits, max_edges=1).lines[0]
+    assert abs(line.get_ydata()).max() == pytest.approx(
+        abs(np.triu(fits.partial_correlation, 1)).max()
+    )

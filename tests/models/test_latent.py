@@ -233,3 +233,61 @@ def test_held_out_likelihood_keeps_the_factors():
     ]
     with pytest.raises(ValueError, match="use cross_validate"):
         selection.ebic(C, 100, trace_penalty=1)
+
+
+def in_units(seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-2.5, 2.5, N)
+    return C * np.outer(units, units)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"zeros": SOME_ZEROS}, {"rho": Signed(np.inf, 0.1)}, {"mu": 0.01}], ids=str
+)
+@pytest.mark.parametrize("free", [False, True])
+def test_any_units_converge_and_a_restart_stays_converged(options, free):
+    options = {"rho": 0.1, "trace_penalty": 0.2, "penalize_diagonal": not free} | options
+    for seed in range(2):
+        first = solve_latent(given := in_units(seed), **options)
+        again = solve_latent(given, **options, init=first, max_iter=3)
+        for fit in (first, again):
+            W, S, L = (np.asarray(x) for x in (fit.W, fit.sparse, fit.low_rank))
+            mu, slope = (
+                options.get("mu", 1),
+                np.where(S == 0, 0, 0.1) * ~(free * np.eye(N, dtype=bool)),
+            )
+            primal = (
+                np.sum(given * (S - L) + slope * abs(S))
+                + 0.2 * L.trace()
+                - mu * np.linalg.slogdet(S - L)[1]
+            )
+            dual = mu * (np.linalg.slogdet(given + W)[1] + N - N * np.log(mu))
+            assert fit.converged and np.linalg.eigvalsh(W)[0] >= -0.2 - 1e-12
+            assert abs(primal - dual) < 1.1e-8 * N * mu and (S == 0).any()
+
+
+def test_any_units_under_jit_and_in_float32():
+    history = []
+    with jax.enable_x64(False):
+        fit = jax.jit(lambda C: solve_latent(C, 0.1, 0.2, callback=history.append))(in_units(0))
+        assert fit.converged and 100 < fit.iterations == history[-1].iteration
+
+
+@pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")
+def test_factors_that_cost_nothing():
+    singular = cor(noise(5, N))
+    assert solve_latent(singular, 0.1, 0.0, penalize_diagonal=False).status == Status.UNBOUNDED
+    assert solve_latent(singular, 0.1, 0.0).converged
+    assert solve_latent(C, 0.1, 0.0, penalize_diagonal=False).converged
+
+
+def test_second_derivatives_where_eigenvalues_repeat():
+    alike, move = np.kron(np.eye(2), np.eye(4) + 1), symmetric(8, 1)
+
+    def entry(step):
+        return solve_latent(alike + step * move, 0.3, 0.4, tol=1e-13).precision[0, 1]
+
+    def first(step):
+        return jax.jvp(entry, (step,), (1.0,))[1]
+
+    both = jax.jit(lambda step: jax.jvp(first, (step,), (1.0,)))
+    assert_allclose(both(0.0)[1], (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rtol=2e-3)

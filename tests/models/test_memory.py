@@ -1,9 +1,12 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
 
 import jdspg
 from jdspg._machine.runtime import allowance
+from tests.references import assert_all_finish, start_script
 
 GIB = 2**30
 
@@ -30,7 +33,7 @@ def test_the_guard_counts_points_and_constraints(monkeypatch):
     monkeypatch.setattr(allowance, "memory", lambda: 0.6 * GIB)
     C, rows = np.eye(2000), jdspg.Constraints.entries([0], [0], [1.0])
     assert jax.eval_shape(lambda: jdspg.solve(C, 0.1)).precision.shape == C.shape
-    with pytest.raises(MemoryError, match=r"a path of 20 points.*fewer points"):
+    with pytest.raises(MemoryError, match=r"a path of 20 points.*Use fewer points"):
         jdspg.path(C, np.linspace(1, 0.1, 20))
     with pytest.raises(MemoryError, match="2000 variables"):
         jdspg.solve(C, 0.1, constraints=rows)
@@ -40,3 +43,8 @@ def test_a_path_holds_two_matrices_per_point():
     C = np.eye(60)
     plan = jax.jit(jdspg.path).lower(C, np.ones(2000)).compile().memory_analysis()
     assert plan.temp_size_in_bytes + plan.output_size_in_bytes < 2.1 * 2000 * C.nbytes
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_refusals_under_a_limit_on_the_process():
+    assert_all_finish(start_script("refusals"))

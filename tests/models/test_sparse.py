@@ -14,8 +14,8 @@ from scipy.sparse import csgraph
 import jdspg
 from benchmarks.problems import planted
 from jdspg import Signed, Status, covariance, plot, solve_sparse
+from jdspg._machine import limits
 from jdspg._machine.runtime import allowance
-from jdspg._models.entry import memory
 from jdspg._models.sparse import plan, screening
 from jdspg._solver import blocks
 from jdspg._solver.start import sweeps
@@ -153,7 +153,7 @@ def test_blocks_that_need_the_loop(compilations, monkeypatch):
 def test_the_guard_knows_of_blocks(monkeypatch):
     n = 4 * blocks.LEAST_VARIABLES // 3
     monkeypatch.setattr(allowance, "memory", lambda: 5 * 8 * n * n)
-    monkeypatch.setattr(memory, "NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr(limits, "NEGLIGIBLE_BYTES", 0)
     C = covariance(planted(n, 60, largest=100), standardize=True)
     assert jdspg.solve(C, 0.6).converged
     with pytest.raises(MemoryError, match="solve_sparse"):

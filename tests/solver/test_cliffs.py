@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jdspg
-from benchmarks import problems, random_problems, robustness, stiff
+from benchmarks import cliffs, problems, random_problems, robustness, stiff
 from jdspg import Constraints, Signed, Status
 from jdspg._machine import kernels
 from jdspg._problem.constraints import checks, forms
@@ -99,7 +99,6 @@ def test_the_splitting_on_independent_blocks_and_under_jit(monkeypatch):
 def test_a_larger_factorisation_follows_a_splitting_that_fails(monkeypatch):
     monkeypatch.setattr(direct, "USUAL_UNKNOWNS", 200)
     monkeypatch.setattr(linear, "MAX_PRODUCTS", 40)
-    monkeypatch.setattr(linear, "MANY_PRODUCTS", 0.75)
     problem, sizes, factor = held("cut", 40, 1e5, 0.3), [], direct.restricted.factor
     monkeypatch.setattr(
         direct.restricted, "factor", lambda *args: sizes.append(args[4]) or factor(*args)
@@ -278,3 +277,26 @@ def test_float32_finds_the_graph_of_float64(method, monkeypatch):
     assert abs(X + Y)[(X == 0) != (Y == 0)].max(initial=0) < 1e-4
     assert single.iterations <= double.iterations + 1
     assert jdspg.solve(C, 0.8, tol=1e-5).iterations < single.iterations
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "status", "most"),
+    [
+        ("stars_and_bands", 300, Status.CONVERGED, 400),
+        ("positivity_of_a_walk", 200, Status.CONVERGED, 400),
+        ("collinear_triples", 100, Status.UNBOUNDED, 100),
+    ],
+)
+def test_hard_neighbours_need_no_finish(name, n, status, most, monkeypatch):
+    monkeypatch.setattr(newton, "step", None)
+    solution = cliffs.CASES[name](True, n)()
+    assert solution.status == status and solution.iterations <= most
+
+
+def test_a_triple_that_is_only_nearly_collinear_is_solved():
+    x = noise(8, 30)
+    x[:, 5] = x[:, 4] + x[:, 6] + 1e-3 * noise(8, 1, 1)[:, 0]
+    zeros, options = stiff.distance(30) > 2, {"method": jdspg.Tuned(pure_xla=True)}
+    assert jdspg.solve(cor(x), zeros=zeros, **options).converged
+    x[:, 5] = x[:, 4] + x[:, 6]
+    assert jdspg.solve(cor(x), zeros=zeros, **options).status == Status.UNBOUNDED

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jdspg._machine.runtime import allowance, exits, host, hosted, xp
+from jdspg._machine.runtime import allowance, exits, host, hosted, pulse, xp
 
 from . import blas
 
@@ -100,9 +100,10 @@ def trace(kernel: str, results: Sequence[Any], *operands: Any, batched: bool = F
     return list(jax.ffi.ffi_call(TARGET, shapes, vmap_method=method)(*operands, kernel=kernel))
 
 
-def _watched(watch: Callable, outputs: list[Any], steps: int) -> None:
+def _watched(watch: Callable | None, outputs: list[Any], steps: int) -> None:
+    if watch is not None:
+        watch(outputs, steps)
     exits.checkpoint()
-    watch(outputs, steps)
 
 
 @exits.safe_in
@@ -111,7 +112,7 @@ def run(
 ) -> list[Any]:
     """Run a kernel at once. One that takes steps calls `watch` with its outputs and their count."""
     outputs = [host.aligned(np.empty, result.shape, result.dtype) for result in results]
-    watch = watch and functools.partial(_watched, watch, outputs)
+    watch = functools.partial(_watched, watch, outputs) if watch or pulse.is_awaited() else None
     if not _kernels.run(kernel, list(operands), outputs, watch):
         copies = [np.require(operand, None, ["C", "A"]) for operand in operands]
         if not _kernels.run(kernel, copies, outputs, watch):

@@ -22,6 +22,7 @@ class Chordal(Layout):
     pattern: Pattern
     native: ClassVar[bool] = False  # the fused kernels know only whole blocks
     preconditions: ClassVar[bool] = False
+    is_whole: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.n, self.dtype, self.traced = self.pattern.n, np.dtype(np.float64), False

@@ -22,9 +22,6 @@ from jdspg._machine.runtime.xp import Array
 
 from . import spectrum
 
-# n (n + 1) must fit the int32 positions.
-MAX_VARIABLES = 46_000
-
 
 class Layout(abc.ABC):
     """`plain.Plain` implements this by array operations, and `native.Native` by the kernels."""
@@ -34,6 +31,7 @@ class Layout(abc.ABC):
     traced: bool  # whether its arrays are JAX's
     native: ClassVar[bool]
     preconditions: ClassVar[bool] = True  # whether `leading_space` finds any
+    is_whole: ClassVar[bool] = True  # whether `unpack` gives one n x n array
 
     @property
     def arrays(self) -> Any:

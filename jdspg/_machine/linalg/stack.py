@@ -34,6 +34,7 @@ class Stack(Layout):
     traced: bool = dataclasses.field(metadata={"static": True})
     cpu: bool = dataclasses.field(metadata={"static": True})
     native: ClassVar[bool] = False
+    is_whole: ClassVar[bool] = False
 
     @classmethod
     def of(cls, part: Layout, weights: Array, cpu: bool) -> "Stack":

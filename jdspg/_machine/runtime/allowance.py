@@ -39,12 +39,26 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
 
 
 def memory() -> float:
-    """In bytes; infinite if unknown."""
+    """In bytes: the least of the machine's, its groups' and the process's. Infinite if unknown."""
     found = *_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")
     limits = [math.inf, *(numbers[0] for numbers in found)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits)
+    return min(*limits, *_left_to_process(), math.inf)
+
+
+def _left_to_process() -> Iterator[int]:
+    """Under `ulimit -v` and `ulimit -d`, of which libraries and threads have taken much already."""
+    with contextlib.suppress(ImportError):
+        import resource
+
+        # Its fields count pages.
+        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with contextlib.suppress(OSError):
+                    pages = int((ROOT / "proc/self/statm").read_text().split()[field])
+                    limit -= pages * resource.getpagesize()
+                yield max(limit, 0)
 
 
 def thread_limits() -> dict[str, int]:

@@ -13,6 +13,8 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import TypeVar
 
+from . import pulse
+
 Function = TypeVar("Function", bound=Callable)
 
 # In seconds. A thread that takes longer to reach a `checkpoint` is left to its luck.
@@ -40,6 +42,7 @@ def _halt() -> None:
 
 
 def checkpoint() -> None:
+    pulse.beat()
     if _closer is not None and _closer != threading.get_ident():
         if threading.get_ident() in visitors:
             raise SystemExit

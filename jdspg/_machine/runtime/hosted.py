@@ -21,7 +21,7 @@ import numpy as np
 
 from jdspg._machine.kinds import Tree
 
-from . import exits
+from . import exits, pulse
 from .captured import Captured
 
 TARGET = "jdspg_stage"
@@ -127,7 +127,7 @@ def _run(task: _Task, memory: list[memoryview]) -> None:
     leaves = list(task.leaves)
     for slot, given in zip(task.operands, memory, strict=False):
         leaves[slot.place] = slot.view(given.toreadonly())[()]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), pulse.beating():
         found = jax.tree.leaves(task.function(*jax.tree.unflatten(task.structure, leaves)))
         for slot, room in zip(task.results, memory[len(task.operands) :], strict=True):
             slot.view(room)[...] = found[slot.place]

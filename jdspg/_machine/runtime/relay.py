@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jdspg._machine.arrays import is_staged
 
-from . import lockstep, xp
+from . import lockstep, pulse, xp
 from .words import from_words, to_words
 
 
@@ -67,7 +67,7 @@ def send(callback: Callable, report: Any) -> None:
     was traced under. So 64-bit numbers travel as pairs of words.
     """
     if not xp.is_jax(report):
-        callback(report)
+        pulse.call(callback, report)
         return
     carried = callback if isinstance(callback, Partial) else Partial(callback)
     leaves, tree = jax.tree.flatten((carried, report, lockstep.active()))

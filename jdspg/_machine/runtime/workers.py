@@ -1,8 +1,10 @@
 """Work in other Python threads, where there are any to be had."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from . import pulse
 
 Result = TypeVar("Result")
 
@@ -22,6 +24,8 @@ def results(
             pass
         rest = items[len(futures) :]
         while futures:
+            while wait(futures[:1], pulse.SILENCE / 4).not_done:
+                pulse.beat()
             yield futures.pop(0).result()
         yield from map(function, rest)
     finally:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jdspg._data import frames, labels
+from jdspg._machine import limits
 from jdspg._machine.arrays import cast, float_dtype, is_traced, shaped_array
 from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.runtime import host
@@ -58,20 +59,16 @@ def convert(
         extra, weights = groups.checked(coupling), groups.weights(weights, count, dtype)
     extra = penalty.converted(extra, C, dtype, zeros is not None)
     constraints = checks.prepare(constraints, n, dtype)
-    refuse, matrix, points = (
-        not is_traced(C, rho, extra, mu),
-        n * n * dtype.itemsize,
-        count * points,
-    )
+    refuse, matrix = not is_traced(C, rho, extra, mu), n * n * dtype.itemsize
     # Without x64, JAX would round a float64 array.
     wider = isinstance(C, np.ndarray) and np.promote_types(C.dtype, dtype).itemsize > dtype.itemsize
     solving = count * memory.loop_bytes(n, np.dtype(float) if wider else dtype, constraints)
-    solving += (trace_penalty is not None) * memory.LATENT_MATRICES * matrix
+    solving += (trace_penalty is not None) * limits.LATENT_MATRICES * matrix
     plain = constraints is None and extra.is_box and trace_penalty is None
     on_host = eager and host.is_home(C)
     may_split = on_host and plain and not isinstance(method, DSPG)
-    least = memory.WHOLE_MATRICES * matrix if may_split else solving
-    memory.check(n, dtype, least, points, refuse, on_device=not on_host)
+    least = limits.WHOLE_MATRICES * matrix if may_split else solving
+    memory.check(C.shape, dtype, least, points, refuse, on_device=not on_host)
 
     def scalar(name: str, value: Any, dtype: DTypeLike = dtype) -> Any:
         return cast(shaped_array(name, value, ()), dtype)
@@ -116,8 +113,8 @@ def convert(
         ),
     )
     faults.refuse(data, settings, names)
-    if may_split and refuse and not memory.fits(solving + memory.path_bytes(n, dtype, points)):
-        memory.check(n, dtype, min(solving, _bytes_by_blocks(data, settings)), points)
+    if may_split and refuse and not limits.fits(solving + memory.path_bytes(n, dtype, points)):
+        memory.check(C.shape, dtype, min(solving, _bytes_by_blocks(data, settings)), points)
     return data, settings
 
 

@@ -19,6 +19,11 @@ def stacked(C: MatrixLike) -> Any:
     if isinstance(C, list | tuple) and C:
         parts = [labels.read_matrix(f"C[{k}]", part) for k, part in enumerate(C)]
         for k, part in enumerate(parts):
+            if part.ndim == 2 and part.shape[0] != part.shape[1]:
+                raise ValueError(
+                    f"C[{k}] has shape {part.shape}, and must be a square matrix. For tables, pass "
+                    "the jdspg.covariance of each"
+                )
             if part.shape != parts[0].shape:
                 shapes = f"C[0] has shape {parts[0].shape} and C[{k}] has {part.shape}"
                 raise ValueError(f"every group must have the same variables, but {shapes}")

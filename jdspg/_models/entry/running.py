@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax import lax
 
-from jdspg._machine.runtime import forks, host, xp
+from jdspg._machine import limits
+from jdspg._machine.runtime import forks, host, pulse, xp
 from jdspg._machine.runtime.interrupts import interrupted, interruptible
 from jdspg._machine.runtime.placement import whole_on_each_device
 from jdspg._machine.runtime.relay import relayed
 from jdspg._problem.constraints import checks
 from jdspg._problem.data import Data
 from jdspg._problem.settings import Settings
-from jdspg._problem.solution import Solution
+from jdspg._problem.solution import Progress, Solution
 from jdspg._solver.derivative import rule
 
 from . import faults
@@ -74,8 +75,17 @@ def run_on_host(program: Callable[..., Any], data: Data, settings: Settings, *re
     callback = settings.callback and np.errstate(**np.geterr())(settings.callback)
     data, settings, rest = host.to_numpy((data, settings._replace(callback=None), rest))
     data = data._replace(constraints=checks.compacted(data.constraints))
-    with np.errstate(all="ignore"):
-        return program(data, settings._replace(callback=callback), *rest)
+    first = Progress.unknown(0, data.C.dtype) if callback else None
+    try:
+        with np.errstate(all="ignore"), pulse.beating(callback, first):
+            return program(data, settings._replace(callback=callback), *rest)
+    except MemoryError as error:
+        # How much a seldom stage needs is known only when it is reached.
+        error.add_note(
+            f"A solve of {data.n} variables and {data.m} constraints has run out of memory. "
+            f"method=jdspg.Tuned(finish=False) needs less, and so does {limits.SPARSELY}"
+        )
+        raise
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -4,10 +4,14 @@ import numpy as np
 
 from jdspg._data.estimator import Estimator
 from jdspg._data.moments import ranks
-from jdspg._data.table import Table
+from jdspg._data.table import LEAST_WIDTH, Table
+from jdspg._machine import limits
+from jdspg._machine.runtime import exits
 
 # A block of C is made from pieces of the table that have at most so many entries.
 ENTRIES_PER_PIECE = 2**22
+# Pairs that fill this share of a block are taken from the whole of it.
+DENSE_SHARE = 1 / 8
 
 
 class Columns:
@@ -19,6 +23,8 @@ class Columns:
         self.count = count
         # The only copy of the table, for the screening. Each inner product from it is within
         # `error` of the true one.
+        cause = f"the {count} rows of {n} variables"
+        limits.require(4 * count * n * screened, cause, "Take fewer, or pass a graph")
         self.coarse = np.empty((n if screened else 0, count), np.float32)
         self.error = (count + 4) * float(np.finfo(np.float32).eps)
         spread, infinite = np.empty(n), np.zeros(n, bool)
@@ -29,6 +35,7 @@ class Columns:
             units, spread[chunk] = self._unit(values)
             if screened:
                 self.coarse[chunk] = units
+            exits.checkpoint()
         if estimator.scales:
             table.refuse(spread == 0, "is constant, so it has no correlation")
         table.refuse(spread > 1e150, "is too large for its variance to fit in float64")
@@ -49,7 +56,7 @@ class Columns:
 
     def _products(self, variables: np.ndarray) -> np.ndarray:
         """r on these variables, in float64."""
-        n, width = len(variables), max(1, ENTRIES_PER_PIECE // self.count)
+        n, width = len(variables), max(LEAST_WIDTH, ENTRIES_PER_PIECE // self.count)
         result = np.empty((n, n))
         for top in range(0, n, width):
             rows = slice(top, top + width)
@@ -69,6 +76,9 @@ class Columns:
 
     def entries(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """C[i, j] in float64. It is fastest if pairs that share variables stand together."""
+        variables, at = np.unique(np.append(i, j), return_inverse=True)
+        if len(i) >= DENSE_SHARE * len(variables) ** 2:
+            return self.block(variables)[tuple(at.reshape(2, -1))]
         r, count = np.empty(len(i)), max(1, ENTRIES_PER_PIECE // 8 // self.count)
         for some in (slice(first, first + count) for first in range(0, len(i), count)):
             variables, at = np.unique(np.append(i[some], j[some]), return_inverse=True)

@@ -8,9 +8,8 @@ from scipy import sparse
 
 from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
+from jdspg._machine.limits import LOOP_MATRICES, MAX_VARIABLES
 from jdspg._machine.linalg import cliques, pattern
-from jdspg._machine.linalg.layout import MAX_VARIABLES
-from jdspg._models.entry import memory
 from jdspg._problem.data import Data
 from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings, WarmStart
@@ -40,7 +39,7 @@ def can_be_lean(penalty: Box, has_graph: bool) -> bool:
 def largest(room: float, lean: bool, penalties: int) -> int:
     """The most variables that fit in so many bytes."""
     most = _most(room, LEAN_MATRICES + WARM_MATRICES * (penalties > 1))
-    return most if lean and most > LARGEST_SMALL else _most(room, memory.LOOP_MATRICES)
+    return most if lean and most > LARGEST_SMALL else _most(room, LOOP_MATRICES)
 
 
 class Whole:
@@ -77,7 +76,7 @@ class Lean(Whole):
     def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         self.settings = self.settings._replace(max_iter=np.int32(max_iter))
         data = self.data._replace(lasso=penalty)
-        loop_fits = data.n <= _most(self._room, memory.LOOP_MATRICES)
+        loop_fits = data.n <= _most(self._room, LOOP_MATRICES)
         answer = self._judged(data, self._sweep(data, component, last, loop_fits))
         if answer.status and (done := answer.iterations) < max_iter and loop_fits:
             return super().solve(penalty, component, last, max_iter - done).after(done)

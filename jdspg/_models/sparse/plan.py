@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jdspg._machine import limits
 from jdspg._machine.linalg.pattern import ENTRY_WORK, analyse
 from jdspg._machine.runtime import allowance
-from jdspg._models.entry import memory
 from jdspg._problem.penalties.lasso import Box
 from jdspg._solver import blocks
 from jdspg._solver.loop import pace
@@ -134,17 +134,19 @@ class Planner:
             C, zeros = np.diag(columns.root[variables] ** 2), ~np.eye(len(variables), dtype=bool)
             for at in (pairs.coords, pairs.coords[::-1]):
                 C[at], zeros[at] = pairs.data, False
+            # Under a penalty, the rest of C gives the sweeps a definite Z to start from.
+            C = columns.block(variables) if max(self._loosest.costs) > 0 else C
             return dense.Whole(data.with_C(C)._replace(zeros=zeros), settings)
         data = data.with_C(columns.block(variables))
         if self._lean and len(variables) > dense.LARGEST_SMALL:
             return dense.Lean(data, settings, self._room, tick)
         return dense.Whole(data, settings)
 
-    def _refusal(self) -> memory.TooLarge:
+    def _refusal(self) -> limits.TooLarge:
         pairs, component, *_, rise = self._found
         rise = pairs.rise(len(component), self._largest, rise)
         enough = self._loosest.map(lambda cost: _round_up(cost + rise)).as_argument()
-        return memory.TooLarge(
+        return limits.TooLarge(
             f"at rho = {self._loosest.map(float).as_argument()} a connected component has over "
             f"{self._largest} variables, the most that fit in {self._room / 2**30:.1f} GiB as a "
             f"whole matrix, and too many links for a sparse factor. At rho = {enough} all fit"

@@ -14,7 +14,7 @@ from jdspg._data.estimator import Estimator
 from jdspg._machine import kernels
 from jdspg._machine.arrays import is_staged, is_traced
 from jdspg._machine.kinds import MatrixLike, Rho, TableLike
-from jdspg._machine.runtime import host, workers
+from jdspg._machine.runtime import host, pulse, workers
 from jdspg._models.entry.penalty import boxes
 from jdspg._models.entry.solve import prepare
 from jdspg._models.workflows.path import levels
@@ -111,16 +111,17 @@ def solve_sparse(
     def tick(*figures: float) -> None:
         if callback is not None:
             fields: list[Any] = [np.int32(next(ticks)), *(figures or (np.inf, -np.inf, np.inf))]
-            callback(Progress(*fields))
+            pulse.call(callback, Progress(*fields))
 
-    allowed = None if graph is None else graphs.read(graph, source)
-    context = Context(Columns(source, estimator, graph is None), data, settings, None, tick)
-    planner = Planner(context, penalties.map(np.min), len(each), allowed)
-    order = np.argsort(-levels(penalties.as_argument()), kind="stable")
-    parts = []
-    for pieces in _solve_all(planner, context, [each[k] for k in order]):
-        parts.append(pieces)
-        tick()
+    with pulse.beating(callback, Progress.unknown(0, float)):
+        allowed = None if graph is None else graphs.read(graph, source)
+        context = Context(Columns(source, estimator, graph is None), data, settings, None, tick)
+        planner = Planner(context, penalties.map(np.min), len(each), allowed)
+        order = np.argsort(-levels(penalties.as_argument()), kind="stable")
+        parts = []
+        for pieces in _solve_all(planner, context, [each[k] for k in order]):
+            parts.append(pieces)
+            tick()
     found = dict(zip(order, zip(*parts, strict=True), strict=True))
     names = labels.unless_default(source.labels)
     solutions = [_assemble(found[k], names, penalty) for k, penalty in enumerate(each)]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jdspg._data import labels
+from jdspg._machine import limits
 from jdspg._machine.arrays import cast, float_dtype, is_traced
 from jdspg._machine.kinds import MatrixLike, Rho
 from jdspg._machine.linalg.dense import symmetrize
@@ -154,8 +155,7 @@ def rho_grid(
         [0.5   0.05  0.005]
     """
     C = square_matrix(C)
-    if not isinstance(count, int | np.integer) or count < 1:
-        raise ValueError(f"count must be a positive integer, not {count!r}")
+    limits.check_count("count", count, 1)
     if not 0 < ratio <= 1:
         raise ValueError(f"ratio must be in (0, 1], not {ratio!r}")
     return host.to_jax(geometric(C, zeros_mask(zeros, C), count, ratio))

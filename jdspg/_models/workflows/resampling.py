@@ -14,6 +14,7 @@ from jdspg._data.covariance import covariance
 from jdspg._data.estimator import Estimator
 from jdspg._data.evidence import Evidence
 from jdspg._data.table import Table
+from jdspg._machine import limits
 from jdspg._machine.arrays import is_traced
 from jdspg._machine.kinds import Seed, TableLike
 from jdspg._machine.runtime.xp import Array
@@ -47,6 +48,7 @@ class Source:
         if function is covariance:
             estimator = dataclasses.replace(estimator, **bound)
             table = estimator.read(samples, REMEDY)
+            estimator.refuse_large(table, limits.SELECTION_MATRICES)
             return cls(table._replace(values=np.asarray(table.values)), estimator)
         if estimator != Estimator() or not (estimator.weights is estimator.covariates is None):
             raise ValueError("give either estimator, or the options of covariance")
@@ -63,15 +65,19 @@ class Source:
 
     @classmethod
     def in_float64(cls, samples: TableLike, estimator: Estimator, remedy: str) -> "Source":
-        return cls.untraced(estimator.read(samples, remedy), estimator)
+        return cls.untraced(estimator.read(samples, remedy), estimator, limits.RESAMPLING_MATRICES)
 
     @classmethod
-    def untraced(cls, table: Table, estimator: Estimator) -> "Source":
+    def untraced(cls, table: Table, estimator: Estimator, matrices: int) -> "Source":
+        """For a job that needs so many n x n `matrices`."""
         if is_traced(table.values, table.weights):
             raise ValueError(
                 "networks, tests and resampling cannot be traced; solve and debias can"
             )
-        return cls(table._replace(values=np.asarray(table.values, float)), estimator)
+        estimator.refuse_large(
+            table := table._replace(values=np.asarray(table.values, float)), matrices
+        )
+        return cls(table, estimator)
 
     def __len__(self) -> int:
         return len(self.table.values)
@@ -189,6 +195,9 @@ class Sources:
         if not (isinstance(tables, list | tuple) or getattr(tables, "ndim", 0) == 3):
             raise ValueError("with a coupling, samples must be a list with a table for each group")
         self.parts = self._each(lambda table: Source.of(table, estimator, function), tables)
+        n, count = max((part.table.values.shape[1] for part in self.parts), default=0), len(tables)
+        needed = 8 * count * limits.LOOP_MATRICES * n * n * (function is covariance)
+        limits.require(needed, f"the {count} groups of {n} variables", "Take fewer of either")
 
     @staticmethod
     def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

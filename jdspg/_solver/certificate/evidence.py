@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jdspg._machine.linalg.routines import eigh, matmul
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem import dual
@@ -27,6 +28,8 @@ LONG_SEARCH, BEYOND_REACH = 1000, 100.0
 NO_MARGIN, NO_REACHABLE_MARGIN = 1e-11, 1e-7
 # Two variables whose correlation is this near to one, in size, are copies of each other.
 COLLINEAR = 5e-15
+# The most variables that are looked at together for that.
+CLIQUE = 12
 
 
 def _vast(problem: Problem) -> float:
@@ -177,6 +180,38 @@ def pooled_margin(problem: Problem) -> Array:
     _, cost, drift = descent(
         problem, xp.broadcast_to(layout.invert(layout.pooled(C) + ridge)[1], C.shape)
     )
+    return xp.maximum(cost, drift)
+
+
+def clique_margin(problem: Problem, X: Array) -> Array:
+    """The cost of the best direction among a few variables that X shows to be nearly collinear.
+
+    X grows along every direction of descent at once, and the search is slow to part them. So from
+    its largest variable, this takes the likest others with which that has no penalty.
+    """
+    layout, n, box = problem.layout, problem.n, problem.penalty
+    if problem.rows is not None or not box.is_box or not layout.is_whole:
+        return problem.mu * np.inf
+    C, free = (
+        layout.unpack(problem.C),
+        layout.unpack((box.reach(-problem.C) == 0).astype(X.dtype)) > 0,
+    )
+    root = xp.sqrt(xp.where(xp.diagonal(C) > 0, xp.diagonal(C), 1))
+    X, each = layout.unpack(X) * xp.outer(root, root), layout.arrays.arange(n, dtype=np.int32)
+    pull = abs(xp.item(X, xp.argmax(xp.diagonal(X))))
+
+    def take(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        members, allowed = state
+        k = xp.argmax(xp.where(allowed, pull, -1)).astype(np.int32)
+        members = xp.concatenate([members[1:], xp.where(allowed.any(), k, -1)[None]])
+        return members, allowed & xp.item(free, k) & (each != k)
+
+    size = min(n, CLIQUE)
+    members = xp.fori_loop(size, take, (each[:size], xp.diagonal(free)))[0]
+    chosen = (members[:, None] == each[None]).astype(C.dtype) / root[None]
+    block = matmul(chosen, matmul(C, chosen.T)) + xp.diag((members < 0).astype(C.dtype))
+    v = matmul(eigh(block)[1][:, 0], chosen)
+    _, cost, drift = descent(problem, layout.pack(xp.outer(v, v)))
     return xp.maximum(cost, drift)
 
 

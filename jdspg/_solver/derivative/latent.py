@@ -23,6 +23,9 @@ from jdspg._problem.data import Data
 from . import system
 from .linearised import Linearised
 
+# No eigenvalue is moved by more than this share of its size.
+MOST_PARTING = 1e-3
+
 
 def _between(left: Array, M: Array) -> Array:
     return dense.symmetrize(matmul(left, matmul(M, left.T)))
@@ -40,12 +43,29 @@ def _routed_pencil(route: Route, B: Array, S: Array) -> tuple[Array, Array, Arra
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _pencil(pure_xla: bool, B: Array, S: Array) -> tuple[Array, Array, Array]:
     """m, N' and inv(N)."""
-    return _routed_pencil(B, S, pure_xla=pure_xla)
+    m, ahead, back = _routed_pencil(B, S, pure_xla=pure_xla)
+    return _parted(m), ahead, back
+
+
+def _parted(m: Array) -> Array:
+    """Ascending eigenvalues, with those that repeat moved slightly apart, and away from 1.
+
+    Higher derivatives divide by their differences, and the large terms then cancel. They are those
+    of a problem that is as near as rounding allows.
+    """
+    eps, n = float(jnp.finfo(m.dtype).eps), len(m)
+    ramp = min((eps / n) ** 0.5, MOST_PARTING / n) * jnp.arange(n, dtype=m.dtype)
+    level = jnp.arcsinh(m) - ramp
+    up, down = (
+        lax.cummax(jnp.where(m > 1, level, -jnp.inf)),
+        lax.cummin(jnp.where(m > 1, jnp.inf, level), reverse=True),
+    )
+    return m + (jnp.where(m > 1, up, down) - level) * jnp.hypot(m, 1)
 
 
 @_pencil.defjvp
 def _pencil_tangent(pure_xla: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Only higher derivatives need this, and it is not finite where eigenvalues repeat."""
+    """Only higher derivatives need this."""
     m, ahead, back = found = _pencil(pure_xla, *primals)
     dB, dS = _between(ahead, tangents[0]), _between(back, tangents[1])
     push, eye = m[None] * dS + dB, jnp.eye(len(m), dtype=bool)

@@ -33,8 +33,6 @@ LAST_MODEL_ERROR = 0.003
 UNTRIED_COST = 15
 # They are tried again if it takes this share of its limit, unless they have been seen to be slower.
 MOST_GUESSED = 0.5
-# A factorisation is used once the last solve cost more, or took this share of its limit.
-MANY_PRODUCTS = 0.3
 # Larger problems need more products, so between these sizes the limits grow in proportion.
 GROWING_SIZES = 100, 400
 
@@ -128,10 +126,13 @@ def _after(effort: Effort, factored: Array, first: Array, second: Array, most: i
 def solve(
     problem: Problem, hessian: Hessian, terms: Terms | None, right: Point, mu: Array, effort: Effort
 ) -> tuple[Answer, Effort]:
-    """The splitting also takes over where conjugate gradients run out of products."""
+    """The splitting also takes over where conjugate gradients run out of products.
+
+    A factorisation is used if it costs less than it saves, or once the splitting has run out too.
+    """
     products, most = xp.minimum(effort.plain, effort.split), limit_at(problem.n, MAX_PRODUCTS)
     saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
-    budget = xp.where((products > int(MANY_PRODUCTS * most)) & (saved > 0), np.inf, saved)
+    budget = xp.where(effort.strained & (saved > 0), np.inf, saved)
     model, exact = hessian.inverse_model(), direct.invert(hessian, terms, budget, effort.strained)
     factored = np.False_ if exact is None else exact.usable
     split = (effort.split < effort.plain) & ~factored

@@ -5,6 +5,7 @@ objective's error is only the square of that. So first its free entries take the
 makes W + t I vanish on the range of L. What is left to shrink is then of second order too.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,19 @@ def blank(problem: Problem) -> Answer:
     return Answer(proof.X, proof.X, np.int32(0), proof.X, proof)
 
 
-def certify(problem: Problem, t: Array, S: Array, factors: Factors, W: Array, aim: Array) -> Answer:
+def better(first: Answer, second: Answer) -> Answer:
+    return xp.choose(second.proof.shortfall < first.proof.shortfall, second, first)
+
+
+def certify(
+    problem: Problem,
+    t: Array,
+    S: Array,
+    factors: Factors,
+    W: Array,
+    aim: Array,
+    corrects: bool = True,
+) -> Answer:
     """Of the numbers as the user will receive them."""
     layout = problem.layout
     # A fainter factor would be lost in rounding, and is worth only its square.
@@ -47,10 +60,9 @@ def certify(problem: Problem, t: Array, S: Array, factors: Factors, W: Array, ai
     S, L = precision_as_returned(problem, S), precision_as_returned(problem, L)
     X = S - L
 
-    on_range = kept.astype(S.dtype)
-    W = xp.cond(
-        kept.any(), lambda: _corrected(problem, t, S, factors.basis, on_range, W), lambda: W
-    )
+    if corrects:
+        mended = functools.partial(_corrected, problem, t, S, factors.basis, kept.astype(S.dtype))
+        W = xp.cond(kept.any(), mended, lambda W: W, W)
     W = _shrunk(problem, t, X, W, aim)
     slope, trace, logdet = problem.penalty.slope(S), t * xp.sum(layout.diag(L)), layout.logdet(X)
     penalty, slack = layout.dots(S, slope, slope - W)

@@ -10,22 +10,18 @@ from jdspg._machine.runtime import relay, xp
 from jdspg._machine.runtime.interrupts import interrupted
 from jdspg._machine.runtime.routes import Route, routed
 from jdspg._machine.runtime.xp import Array
-from jdspg._problem import dual, widening
+from jdspg._problem import widening
 from jdspg._problem.data import Data
 from jdspg._problem.point import Point
-from jdspg._problem.scaled import Problem, to_user_precision, unscaled
-from jdspg._problem.settings import Settings, WarmStart
-from jdspg._problem.solution import RUNNING, LatentSolution, Progress, Status, first_of, has_matrix
-from jdspg._solver import driver
-from jdspg._solver.certificate import report
+from jdspg._problem.scaled import to_user_precision, unscaled
+from jdspg._problem.settings import Settings
+from jdspg._problem.solution import RUNNING, LatentSolution, Status, first_of, has_matrix
+from jdspg._solver.certificate import evidence, report
 from jdspg._solver.loop.machine import RECHECK
 
-from . import anderson, bound, factors
-from .factors import Factors
+from . import anderson, bound, rescue, visits
+from .visits import Task, Visit
 
-# An ordinary solve aims at this share of the present error; the first, at this `tol`.
-INNER_SHARE, FIRST_TOL = 1e-3, 1e-4
-INNER_ITERATIONS = 10_000
 # After so many rejected steps in a row, Anderson's history is dropped.
 MAX_REJECTIONS = 3
 # This step tries D = 0: S and L can grow together at little cost, and are slow to shrink again.
@@ -34,22 +30,8 @@ PLAIN_STEP = 24
 ROOM, BACK_OFF = 0.8, 0.3
 # Steps without progress after which it has stalled.
 PATIENCE = 30
-
-
-class Visit(NamedTuple):
-    """One ordinary solve, and what follows from it."""
-
-    D: Array
-    S: Array
-    W: Array
-    factors: Factors
-    value: Array  # of the whole objective; infinite before the first solve
-    noise: Array  # in that
-    error: Array  # a stand-in for the gap
-
-    @property
-    def residual(self) -> Array:
-        return self.factors.D - self.D
+# It is slow after so many steps, and more in a larger model, whose rescue costs more.
+HORIZON = 100
 
 
 class State(NamedTuple):
@@ -67,15 +49,9 @@ class Pause(NamedTuple):
 
     state: State
     threshold: Array  # the error at which to pause next
-    answer: bound.Answer
+    answer: bound.Answer  # the best so far
+    may_rescue: Array
     over: Array
-
-
-class Task(NamedTuple):
-    problem: Problem
-    data: Data  # with mu = 1
-    settings: Settings
-    t: Array
 
 
 def solve(data: Data, settings: Settings) -> LatentSolution:
@@ -93,30 +69,53 @@ def _run(route: Route, data: Data, settings: Settings) -> LatentSolution:
     inner = data._replace(mu=xp.ones_like(data.mu), trace_penalty=None, widened=None)
     task, target = Task(problem, inner, settings, data.trace_penalty), settings.aim * data.n
 
+    horizon = HORIZON + problem.n**2 // 10
+
     def resume(pause: Pause) -> Pause:
-        state, threshold = pause[:2]
+        state, threshold, kept = pause[:3]
+
+        def is_late(now: State) -> Array:
+            return pause.may_rescue & (now.iterations >= horizon)
+
         state = xp.while_loop(
-            lambda now: (now.status == RUNNING) & ~(now.base.error < threshold),
+            lambda now: (now.status == RUNNING) & ~(now.base.error < threshold) & ~is_late(now),
             functools.partial(_step, task),
             state,
         )
-        error, answer = state.base.error, _certify(task, state.base)
+        error, answer = state.base.error, visits.certify(task, state.base)
+        threshold = xp.fmin(
+            threshold, error * xp.clip(xp.nan_to_num(target / answer.proof.bound), *RECHECK)
+        )
         # Rounding may hide that an aim beyond `tol` has been reached.
         enough = xp.where(
             (state.status == RUNNING) & (error > target / 100), settings.aim, settings.tol
         )
-        proved = answer.proof.proves(enough) & has_matrix(state.status)
-        state = state._replace(status=xp.where(proved, Status.CONVERGED.value, state.status))
-        threshold = error * xp.clip(xp.nan_to_num(target / answer.proof.bound), *RECHECK)
-        return Pause(state, threshold, answer, state.status != RUNNING)
+        wanting = ~answer.proof.proves(enough) & has_matrix(state.status)
+        restarts = (pause.state.iterations == 0) & (
+            settings.init is not None and settings.init.usable
+        )
+        stuck = pause.may_rescue & (is_late(state) | (state.status == Status.STALLED.value))
+        found = bound.better(answer, kept), state.iterations
+        if rescues or settings.init is not None:
+            arguments = task, start, *found, restarts, stuck
+            rescued = functools.partial(route.seldom, rescue.run, *arguments, like=found)
+            found = xp.cond(wanting & (restarts | stuck), rescued, lambda: found)
+        answer, iterations = found
+        proved = answer.proof.proves(xp.where(stuck, settings.tol, enough)) & has_matrix(
+            state.status
+        )
+        status = xp.where(proved, Status.CONVERGED.value, state.status)
+        status = xp.where(
+            (status == RUNNING) & (iterations >= settings.max_iter), Status.MAX_ITER.value, status
+        )
+        state = state._replace(status=status, iterations=iterations)
+        return Pause(state, threshold, answer, pause.may_rescue & ~stuck, status != RUNNING)
 
-    first = Pause(_first_state(task), target, bound.blank(problem), np.False_)
+    state, rescues = _first_state(task), rescue.covers(task)
+    start = state.base.S, state.base.W
+    first = Pause(state, target, bound.blank(problem), np.bool(rescues), np.False_)
     last = xp.while_loop(lambda pause: ~pause.over, resume, first)
     return _report(task, data, last.answer, last.state)
-
-
-def _certify(task: Task, visit: Visit) -> bound.Answer:
-    return bound.certify(task.problem, task.t, visit.S, visit.factors, visit.W, task.settings.aim)
 
 
 def _first_state(task: Task) -> State:
@@ -129,14 +128,23 @@ def _first_state(task: Task) -> State:
         sound = init.usable & xp.isfinite(layout.logdet(old[0]) + layout.dot(*old))
         S, W = xp.choose(sound, (xp.where(problem.penalty.known_zero, 0, old[0]), old[1]), (S, W))
     unknown, zero = task.t.dtype.type(np.inf), np.int32(0)
-    base = Visit(
-        xp.zeros_like(S), S, W, factors.best(problem, task.t, S, unknown), unknown, unknown, unknown
-    )
+    base = visits.unsolved(task, S, W)
     status = first_of(
-        (~task.settings.valid, Status.INVALID_INPUT), (task.settings.max_iter <= 0, Status.MAX_ITER)
+        (~task.settings.valid, Status.INVALID_INPUT),
+        (_has_free_factors(task), Status.UNBOUNDED),
+        (task.settings.max_iter <= 0, Status.MAX_ITER),
     )
     records = layout.arrays.full(2, unknown)
     return State(base, anderson.empty(layout), zero, records, zero, zero, status)
+
+
+def _has_free_factors(task: Task) -> Array:
+    """With t = 0, any X costs nothing among the variables whose diagonal is free."""
+    problem, layout = task.problem, task.problem.layout
+    free = ((layout.diag(problem.penalty.upper) == 0) & (task.t == 0)).astype(task.t.dtype)
+    margin = max(evidence.NO_MARGIN, problem.eps) * layout.diag(problem.C)
+    C = problem.C * layout.outer(free) + layout.from_diagonal(1 - free - free * margin)
+    return xp.cond(task.t == 0, lambda: ~xp.isfinite(layout.logdet(C)), lambda: np.False_)
 
 
 def _proposal(task: Task, state: State) -> Array:
@@ -165,30 +173,6 @@ def _proposal(task: Task, state: State) -> Array:
     return base.D + xp.while_loop(is_too_long, lambda length: 0.6 * length, length) * move
 
 
-def _visit(task: Task, base: Visit, D: Array) -> tuple[Visit, Array]:
-    """With the status of the ordinary solve."""
-    problem, data, settings, t = task
-    layout = problem.layout
-    tol = xp.minimum(INNER_SHARE * base.error / data.n, FIRST_TOL)
-    warm = xp.isfinite(base.value) | (settings.init is not None and settings.init.usable)
-    init = WarmStart(problem.b, layout.unpack(base.W), layout.unpack(base.S), warm)
-    inner = settings._replace(
-        tol=xp.maximum(tol, settings.tol),
-        aim=tol,
-        init=init,
-        callback=None,
-        max_iter=np.int32(INNER_ITERATIONS),
-    )
-    solution = driver.solve(data.with_C(layout.unpack(problem.C - D)), inner)
-    S, W = layout.pack(solution.precision), layout.pack(solution.W)
-    found = factors.best(problem, t, S, base.error)
-    value = solution.objective + layout.dot(D, S) - found.gain
-    residual = found.D - D
-    error = abs(layout.dot(residual, layout.congruence(S, residual, coarse=found.noise > 0))) / 2
-    noise = abs(solution.gap) + 8 * problem.eps * dual.rounding_gain(problem, W, S)
-    return Visit(D, S, W, found, value, noise + found.noise, error + noise), solution.status
-
-
 def _step(task: Task, state: State) -> State:
     settings = task.settings
     base, iterations = state.base, state.iterations + 1
@@ -196,7 +180,7 @@ def _step(task: Task, state: State) -> State:
     # If the first D has no solution, the ordinary problem tells whether there is any.
     plain = xp.where(started, iterations == PLAIN_STEP, state.rejections > 0)
     D = xp.cond(plain, lambda: xp.zeros_like(base.D), lambda: _proposal(task, state))
-    new, inner_status = _visit(task, base, D)
+    new, inner_status = visits.visit(task, base, D)
     sound = xp.isfinite(new.value + new.error)
     accepted = sound & (new.value <= base.value + xp.minimum(new.noise, base.error) + base.noise)
 
@@ -224,7 +208,7 @@ def _step(task: Task, state: State) -> State:
     )
     base = xp.choose(accepted, new, base)
     if settings.callback is not None:
-        relay.send(settings.callback, _progress(task, _certify(task, base), iterations))
+        relay.send(settings.callback, visits.progress(task, visits.certify(task, base), iterations))
     records = xp.where(better, xp.stack([new.value, new.error]), state.records)
     return State(base, history, rejections, records, idle, iterations, status)
 
@@ -236,16 +220,6 @@ def _is_endless(task: Task, visit: Visit) -> Array:
         S, problem.C + problem.penalty.slope(S), abs(problem.C) * xp.sign(S)
     )
     return cost - xp.sum(visit.factors.values - 1) < -100 * problem.resolution * size
-
-
-def _progress(task: Task, answer: bound.Answer, iterations: Array) -> Progress:
-    problem, proof = task.problem, answer.proof
-    values = (
-        problem.to_user_value(proof.objective),
-        problem.to_user_value(proof.objective - proof.gap),
-        problem.mu * proof.gap,
-    )
-    return Progress(iterations, *(value.astype(problem.user_dtype) for value in values))
 
 
 def _report(task: Task, data: Data, answer: bound.Answer, state: State) -> LatentSolution:

@@ -152,6 +152,8 @@ def _judge(
         known = margin
         margin = xp.cond(known < np.inf, lambda: known, lambda: evidence.pooled_margin(problem))
     margin = xp.fmin(margin, xp.maximum(cost, drift))
+    clique = evidence.clique_margin(problem, outcome.iterate.X)
+    strict |= evidence.no_margin(problem, clique, np.True_)
     centred = outcome.status == Status.CONVERGED.value
     norm = _norm(problem, outcome.iterate.X)
     exhausted = norm > _largest_norm(problem) / MAX_GROWTH

@@ -69,7 +69,6 @@ class Runs(NamedTuple):
 class Swept(NamedTuple):
     solution: Solution  # with the status `RUNNING` if the sweeps gave way
     usable: Array
-    history: Array
 
 
 def cover(data: Data, settings: Settings) -> bool:
@@ -81,7 +80,7 @@ def cover(data: Data, settings: Settings) -> bool:
 
 def _most_sweeps(data: Data) -> int:
     # The cap leaves the loop its part of the default `max_iter`.
-    return max(MAX_SWEEPS, data.n + min(3 * data.n, 3000))
+    return max(MAX_SWEEPS, min(20 * data.n, data.n + 5000))
 
 
 def operands(data: Data, settings: Settings) -> Operands:
@@ -144,6 +143,8 @@ def run(data: Data, settings: Settings, runs: Runs | None = None) -> Swept:
 
     if xp.is_jax(inputs):
         found = Results(*kernels.trace(kernel, shapes, *inputs, batched=True))
+        if settings.callback is not None:
+            xp.fori_loop(found.sweeps, lambda k, _: _report(data, settings, found.history, k), None)
     else:
         shared = (None,) * len(batch)
         items = [x if x.ndim > data.axes else x[shared] for x in map(np.asarray, inputs)]
@@ -159,7 +160,7 @@ def run(data: Data, settings: Settings, runs: Runs | None = None) -> Swept:
     )
     y, violation = (xp.of(found.X).zeros(batch + shape, data.C.dtype) for shape in ((0,), ()))
     solution = Solution(found.X, y, found.W, *figures, violation, found.sweeps, status)
-    return Swept(solution, found.usable, found.history)
+    return Swept(solution, found.usable)
 
 
 def _judge(data: Data, measures: Array) -> tuple[gap.Certificate, tuple[Any, Any, Any]]:
@@ -174,8 +175,3 @@ def _judge(data: Data, measures: Array) -> tuple[gap.Certificate, tuple[Any, Any
 
 def _report(data: Data, settings: Settings, history: Array, index: Array) -> None:
     relay.send(settings.callback, Progress(index + 1, *_judge(data, xp.item(history, index))[1]))
-
-
-def replay(data: Data, settings: Settings, history: Array, count: Array) -> None:
-    """Report the sweeps of compiled code, which cannot be watched while they run."""
-    xp.fori_loop(count, lambda index, _: _report(data, settings, history, index), None)

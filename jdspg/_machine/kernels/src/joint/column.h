@@ -160,7 +160,7 @@ class ColumnProblem : public WorkingSet {
       value += w_[k] * (z[k] * d[k] + sweeps::dot_padded(width, own, c));
     }
     for (Index k = 0; k < K_; ++k) value -= w_[k] / 2 * std::log(T(d[k]));
-    work += K_ * (x.rows * (40.0 + K_) + 500);
+    work += K_ * (x.rows * (40.0 + std::min(K_, most_in_registers)) + 500);
     return value;
   }
 

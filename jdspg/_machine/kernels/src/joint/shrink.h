@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <limits>
 
+#include "chain.h"
 #include "matrix.h"
 #include "vector.h"
 
@@ -15,6 +16,9 @@ namespace jdspg::joint {
 
 // As the `sweep` of `Group` and of `Fused` numbers them.
 enum class Coupling : std::int32_t { group, consecutive, all };
+
+// Up to so many groups, quadratic work in vector registers beats the linear work of a `Chain`.
+constexpr Index most_in_registers = 128;
 
 // For each row.
 template <class T>
@@ -26,7 +30,10 @@ template <class T>
 class Shrinker {
  public:
   Shrinker(Coupling coupling, Index groups)
-      : coupling_(coupling), K_(groups), scratch_(cache_line / sizeof(T), 4 * groups) {
+      : coupling_(coupling),
+        K_(groups),
+        scratch_(cache_line / sizeof(T), 4 * groups),
+        chain_(groups) {
     for (Index k = 0; k <= groups; ++k) reciprocal_.push_back(k ? T(1) / k : 0);
   }
 
@@ -39,8 +46,14 @@ class Shrinker {
       const typename R::Type step = R::at(length[i]), strength = step * R::at(costs.strength[i]),
                              high = step * R::at(costs.positive[i]),
                              low = -step * R::at(costs.negative[i]);
-      if (coupling_ == Coupling::consecutive) smooth<R>(rows, strength, strength);
-      if (coupling_ == Coupling::all) pool<R>(rows, strength);
+      if (coupling_ != Coupling::group && K_ > most_in_registers) {
+        for (Index row = i; row < i + R::lanes; ++row)
+          fuse(V, row, length[row] * costs.strength[row]);
+      } else if (coupling_ == Coupling::consecutive) {
+        smooth<R>(rows, strength, strength);
+      } else if (coupling_ == Coupling::all) {
+        pool<R>(rows, strength);
+      }
       for (Index k = 0; k < K_; ++k) {
         typename R::Type inside = R::at(rows(0, k));
         clamp(inside, low, high);
@@ -94,6 +107,13 @@ class Shrinker {
   [[gnu::always_inline]] static void clamp(Vector& x, const Vector& low, const Vector& high) {
     x = x < high ? x : high;
     raise(x, low);
+  }
+
+  void fuse(View<T> V, Index row, double strength) {
+    if (!(strength > 0)) return;
+    for (Index k = 0; k < K_; ++k) chain_.values[k] = V(row, k);
+    coupling_ == Coupling::all ? chain_.pool(strength) : chain_.smooth(strength, strength);
+    for (Index k = 0; k < K_; ++k) V(row, k) = static_cast<T>(chain_.values[k]);
   }
 
   View<T> spare(Index which) const { return scratch_.some_columns(which * K_, K_); }
@@ -163,6 +183,7 @@ class Shrinker {
   Coupling coupling_;
   Index K_;
   Matrix<T> scratch_;
+  Chain chain_;
   std::vector<T> reciprocal_;
 };
 

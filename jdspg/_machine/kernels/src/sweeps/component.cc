@@ -15,6 +15,34 @@ namespace {
 // could leave Z indefinite.
 constexpr double searching_relaxation = 1.5;
 
+// The correlation of i and j if the box forbids lowering it, and otherwise zero.
+double floor_of(double C, double lower, double upper, double scale) {
+  return ((lower == 0) & (upper > 0)) ? C * scale : 0;
+}
+
+// The matrix of single linkage: for each pair, the weakest link of the strongest path of floors. It
+// is definite, and above every floor (Lauritzen, Uhler and Zwiernik 2019). Prim's rule finds it.
+Matrix<double> linkage(const Box& box) {
+  const Index n = box.size();
+  Matrix<double> T(n, n);
+  std::vector<double> strongest(n, 0), floors(n);
+  std::vector<Index> parent(n, 0), joined, rest(n);
+  std::iota(rest.begin(), rest.end(), 0);
+  while (!rest.empty()) {
+    const auto next = std::max_element(
+        rest.begin(), rest.end(), [&](Index a, Index b) { return strongest[a] < strongest[b]; });
+    const Index j = std::exchange(*next, rest.back());
+    rest.pop_back();
+    for (Index i : joined) T(i, j) = T(j, i) = std::min(strongest[j], T(i, parent[j]));
+    T(j, j) = 1;
+    joined.push_back(j);
+    box.down_column(j, 0, [&](Index i, auto... entry) { floors[i] = floor_of(entry...); });
+    for (Index i : rest)
+      if (floors[i] > strongest[i]) strongest[i] = floors[i], parent[i] = j;
+  }
+  return T;
+}
+
 }  // namespace
 
 // Sets Z from W_ij = dual(i, j, C_ij, lower, upper, scale_i scale_j), projected onto the box.
@@ -47,7 +75,7 @@ void Component::reset(Start start) {
 
 // Z = (1 - t) C + t T is definite if C is semidefinite, T is definite and t > 0. Take the largest t
 // that the box allows. T is the diagonal, unless the box forbids lowering some entries of C: then
-// all of T's correlations equal the largest of those. Entries that cannot move at all make t zero,
+// it is their `linkage`. Entries that cannot move at all make t zero,
 // so a first, hopeful start leaves them out of account.
 void Component::start_cold() {
   if (box.is_refit() && !box.is_point()) return start_growing();
@@ -58,29 +86,40 @@ void Component::start_cold() {
   vectorized([&] {
     for (Index j = 0; j < n; ++j) {
       box.down_column(j, j + 1, [=](Index i, double C, double lower, double upper, double scale) {
-        const double correlation = ((lower == 0) & (upper > 0)) ? C * scale : 0;
+        const double correlation = floor_of(C, lower, upper, scale);
         each[i] = correlation > each[i] ? correlation : each[i];
       });
     }
   });
   careful_ |= box.is_point();
-  const double level = *std::max_element(extreme.begin(), extreme.end());
+  const bool has_floors = *std::max_element(extreme.begin(), extreme.end()) > 0;
+  const Matrix<double> linked = has_floors ? linkage(box) : Matrix<double>();
+  const std::vector<double> zeros(n, 0);
+  const auto column_of_T = [&](Index j) {
+    return has_floors ? std::span<const double>(linked.column(j)) : std::span(zeros);
+  };
   ranges::fill(extreme, 1);
   vectorized([&] {
     for (Index j = 0; j < n; ++j) {
-      const double own = level * root[j], least = careful_ ? -1 : 0;
+      const double own = root[j], least = careful_ ? -1 : 0;
+      const auto T = column_of_T(j);
       box.down_column(j, j + 1, [=](Index i, double C, double lower, double upper, double) {
-        const double move = own * root[i] - C, room = move > 0 ? upper : -lower;
+        const double move = T[i] * (own * root[i]) - C, room = move > 0 ? upper : -lower;
         const double reach = std::abs(move) > 1e-12 * std::abs(C) ? room / std::abs(move) : 1;
         each[i] = ((reach > least) & (reach < each[i])) ? reach : each[i];
       });
     }
   });
   const double t = *std::min_element(extreme.begin(), extreme.end());
-  fill([=](Index i, Index j, double C, double, double, double) {
-    return t * (level * (root[i] * root[j]) - C);
+  fill([=, T = View<double>(linked)](Index i, Index j, double C, double, double, double) {
+    return t * ((has_floors ? T(i, j) * (root[i] * root[j]) : 0) - C);
   });
   reset(Start::cold);
+  // A floor near one shows that Z is nearly singular, so that even the first sweep must be exact.
+  for (Index j = 0; j < n && has_floors; ++j)
+    for (Index i = 0; i < n; ++i)
+      if (i != j)
+        columns_.diagonal[j] = std::max(columns_.diagonal[j], 1 / (1 + 1e-9 - linked(i, j)));
   unchecked_ = careful_;
 }
 

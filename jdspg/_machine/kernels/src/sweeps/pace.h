@@ -51,7 +51,7 @@ class Pace {
 
   // Over-relaxation starts with the second sweep, and saves up to a third of them. If they are
   // slow, it is raised at this period.
-  static constexpr double first_relaxation = 1.3, max_relaxation = 1.85;
+  static constexpr double first_relaxation = 1.3, max_relaxation = 1.97;
   static constexpr int period = 6;
   // Once clipped to the box, an over-relaxed move can lose ground, and the sweeps may then cycle.
   // After so many with no new least movement, only this share of the excess over 1 is kept.

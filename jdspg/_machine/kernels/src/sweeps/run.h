@@ -11,9 +11,9 @@ namespace jdspg::sweeps {
 
 // A sweep gains about as much as this many iterations. Once the first is done, stopping wastes it.
 constexpr double iterations_per_sweep = 4, iterations_per_later_sweep = 8;
-// A solve on which sweeps are slow takes the loop about this many; and if Z had to be grown, as it
-// is then nearly singular, this many times more.
-constexpr double slow_iterations = 150, grown_handicap = 20;
+// A solve on which sweeps are slow takes the loop about this many. It takes this many times more if
+// Z is nearly singular: as when it had to be grown, or when sweeps are slow though each is cheap.
+constexpr double slow_iterations = 150, handicap = 20;
 // After this many measurements in a row that are no better, rounding has the upper hand. Half as
 // many do, once only the aim is left.
 constexpr int max_fruitless = 6;
@@ -156,7 +156,7 @@ class Run {
       const double needed = component.pace().needed(excess);
       if (sweeps_ >= max_sweeps_ / 4 && sweeps_ + needed > 2 * max_sweeps_) return true;
       work += std::min<double>(needed, max_sweeps_) * component.effort().work /
-              (component.was_grown() ? grown_handicap : 1);
+              (component.was_grown() || component.effort().work < iteration_work_ ? handicap : 1);
     }
     return work > std::max(slow_iterations * iteration_work_, 10 * negligible_work_);
   }
