@@ -1,6 +1,7 @@
 """Settings for the tests, and for the examples in docstrings and docs."""
 
 import os
+import sys
 from unittest import mock
 
 import jax
@@ -28,6 +29,13 @@ with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jdspg=jdspg)
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

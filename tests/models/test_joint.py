@@ -415,7 +415,9 @@ def test_groups_are_drawn_side_by_side():
         plot.graph(solution, ax=axes[0])
 
 
-@pytest.mark.parametrize(("kind", "strength"), [("fused", 0.3), ("fused+diagonal", 0.05), ("all", 0.001)])
+@pytest.mark.parametrize(
+    ("kind", "strength"), [("fused", 0.3), ("fused+diagonal", 0.05), ("all", 0.001)]
+)
 def test_more_groups_than_the_registers_take(kind, strength):
     problem = Joint(correlations(140, 4, 20), 0.05, kind, strength)
     assert_certified(problem, solution := problem.solve())

@@ -253,7 +253,7 @@ def test_any_units_converge_and_a_restart_stays_converged(options, free):
             W, S, L = (np.asarray(x) for x in (fit.W, fit.sparse, fit.low_rank))
             mu, slope = (
                 options.get("mu", 1),
-                np.where(S == 0, 0, 0.1) * ~(free * np.eye(N, dtype=bool)),
+                np.where(lag(N) > 0, 0.1, W),
             )
             primal = (
                 np.sum(given * (S - L) + slope * abs(S))

@@ -282,7 +282,7 @@ def test_float32_finds_the_graph_of_float64(method, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "n", "status", "most"),
     [
-        ("stars_and_bands", 300, Status.CONVERGED, 400),
+        ("stars_and_bands", 700, Status.CONVERGED, 500),
         ("positivity_of_a_walk", 200, Status.CONVERGED, 400),
         ("collinear_triples", 100, Status.UNBOUNDED, 100),
     ],
@@ -293,10 +293,11 @@ def test_hard_neighbours_need_no_finish(name, n, status, most, monkeypatch):
     assert solution.status == status and solution.iterations <= most
 
 
-def test_a_triple_that_is_only_nearly_collinear_is_solved():
+def test_a_triple_that_is_only_nearly_collinear_is_solved(monkeypatch):
     x = noise(8, 30)
     x[:, 5] = x[:, 4] + x[:, 6] + 1e-3 * noise(8, 1, 1)[:, 0]
-    zeros, options = stiff.distance(30) > 2, {"method": jdspg.Tuned(pure_xla=True)}
-    assert jdspg.solve(cor(x), zeros=zeros, **options).converged
+    zeros = stiff.distance(30) > 2
+    monkeypatch.setattr(kernels, "available", lambda: False)
+    assert jdspg.solve(cor(x), zeros=zeros).converged
     x[:, 5] = x[:, 4] + x[:, 6]
-    assert jdspg.solve(cor(x), zeros=zeros, **options).status == Status.UNBOUNDED
+    assert jdspg.solve(cor(x), zeros=zeros).status == Status.UNBOUNDED

@@ -14,6 +14,7 @@ from benchmarks import judge
 from benchmarks.problems import field, planted
 from jdspg import Status
 from jdspg._models.entry.solve import prepare
+from jdspg._models.workflows import batches
 from jdspg._problem.solution import RUNNING
 from jdspg._solver.start import sweeps
 from tests.problems import (
@@ -164,11 +165,15 @@ def test_eager_jitted_and_batched_calls_agree():
         assert_allclose(grid.precision[k, r], alone.precision, rtol=1e-12)
 
 
-def test_an_eager_path_is_the_jitted_one():
+def test_an_eager_path_is_the_jitted_one(monkeypatch):
     rhos = np.geomspace(0.02, 0.6, 8)
+    in_one_call = jdspg.path(SINGULAR, rhos)
+    monkeypatch.setattr(batches, "SMALL", 0)
     eager, jitted = (f(SINGULAR, rhos) for f in (jdspg.path, jax.jit(jdspg.path)))
     assert_array_equal(eager.iterations, jitted.iterations)
     assert_allclose(eager.precision, jitted.precision, atol=1e-9)
+    assert_allclose(in_one_call.objective, jitted.objective, atol=1e-7, rtol=0)
+    assert_array_equal(in_one_call.precision == 0, jitted.precision == 0)
 
 
 def test_no_value_crashes_or_hangs_them():

@@ -97,7 +97,6 @@ def test_labels_appear_as_typed_in_every_plot():
     for texts in (graph.texts, *legends, intervals.get_yticklabels()):
         texts[0].figure.canvas.draw()
         assert not any(text.get_parse_math() for text in texts)
-    plt.close("all")
     with pytest.raises(ValueError, match="2 variables are labelled 'a'"):
         plot.graph(solution, "aba")
 
@@ -130,7 +129,6 @@ def test_two_graphs_share_positions_and_widths():
         assert_allclose(
             ax.collections[0].get_linewidths()[0], 0.3 + 4 * model.partial_correlation[0, 1]
         )
-    plt.close("all")
     for options in ({"max_weight": 0}, {"groups": "ab"}, {"groups": {9: "x"}}, {"positions": {}}):
         with pytest.raises(ValueError, match=next(iter(options))):
             plot.graph(weak, **options)
@@ -173,4 +171,3 @@ def test_plots_of_a_networks_statistics():
     assert {x.get_text() for x in ax.get_yticklabels()} == {
         f"{a} - {b}" for a, b in itertools.pairwise("abcdef")
     }
-    plt.close("all")

@@ -55,7 +55,8 @@ def check(
     *groups, n, _ = shape
     if n > limits.MAX_VARIABLES:
         raise limits.TooLarge(
-            f"C has {n} variables, and the limit is {limits.MAX_VARIABLES}. Use {limits.SPARSELY}"
+            f"C has {n} variables, which need {solving / 2**30:.0f} GiB at least, and the limit is "
+            f"{limits.MAX_VARIABLES} variables. Use {limits.SPARSELY}"
         )
     path = path_bytes(n, dtype, points * math.prod(groups))
     cause = f"the {groups[0]} groups of {n} variables" if groups else f"the {n} variables of C"

@@ -78,7 +78,8 @@ class Columns:
         """C[i, j] in float64. It is fastest if pairs that share variables stand together."""
         variables, at = np.unique(np.append(i, j), return_inverse=True)
         if len(i) >= DENSE_SHARE * len(variables) ** 2:
-            return self.block(variables)[tuple(at.reshape(2, -1))]
+            r = self._products(variables)[tuple(at.reshape(2, -1))]
+            return self.link(r) * self.root[i] * self.root[j]
         r, count = np.empty(len(i)), max(1, ENTRIES_PER_PIECE // 8 // self.count)
         for some in (slice(first, first + count) for first in range(0, len(i), count)):
             variables, at = np.unique(np.append(i[some], j[some]), return_inverse=True)

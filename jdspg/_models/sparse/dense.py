@@ -13,7 +13,7 @@ from jdspg._machine.linalg import cliques, pattern
 from jdspg._problem.data import Data
 from jdspg._problem.penalties.lasso import Box
 from jdspg._problem.settings import Settings, WarmStart
-from jdspg._problem.solution import Status, has_matrix
+from jdspg._problem.solution import RUNNING, Solution, Status, has_matrix
 from jdspg._solver import blocks, driver
 from jdspg._solver.certificate import gap
 from jdspg._solver.start import sweeps
@@ -43,15 +43,25 @@ def largest(room: float, lean: bool, penalties: int) -> int:
 
 
 class Whole:
-    def __init__(self, data: Data, settings: Settings) -> None:
-        self.data, self.settings = data, settings._replace(init=None)
+    def __init__(self, data: Data, settings: Settings, all_of_C: Callable | None = None) -> None:
+        """With a graph, `data` has C only on that."""
+        self.data, self.settings, self._all_of_C = data, settings._replace(init=None), all_of_C
+
+    def _solution(self, penalty: Box) -> Solution:
+        """Where the sweeps cannot grow a definite Z from the graph, all of C gives them one."""
+        if self._all_of_C and max(penalty.costs) > 0 and kernels.available():
+            swept = sweeps.run(self.data._replace(lasso=penalty), self.settings).solution
+            if swept.status != RUNNING:
+                return swept
+            self.data, self._all_of_C = self.data.with_C(self._all_of_C()), None
+        return driver.solve(self.data._replace(lasso=penalty), self.settings)
 
     def components(self, penalty: Box) -> np.ndarray:
         return blocks.components(self.data._replace(lasso=penalty))
 
     def solve(self, penalty: Box, component: np.ndarray, last: bool, max_iter: int) -> Answer:
         self.settings = self.settings._replace(max_iter=np.int32(max_iter))
-        solution = driver.solve(self.data._replace(lasso=penalty), self.settings)
+        solution = self._solution(penalty)
         if not has_matrix(solution.status):
             return Answer.failure(self.data.n, solution.status, solution.iterations)
         self.settings = self.settings._replace(init=WarmStart.of(solution))

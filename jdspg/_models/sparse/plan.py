@@ -134,9 +134,8 @@ class Planner:
             C, zeros = np.diag(columns.root[variables] ** 2), ~np.eye(len(variables), dtype=bool)
             for at in (pairs.coords, pairs.coords[::-1]):
                 C[at], zeros[at] = pairs.data, False
-            # Under a penalty, the rest of C gives the sweeps a definite Z to start from.
-            C = columns.block(variables) if max(self._loosest.costs) > 0 else C
-            return dense.Whole(data.with_C(C)._replace(zeros=zeros), settings)
+            data = data.with_C(C)._replace(zeros=zeros)
+            return dense.Whole(data, settings, lambda: columns.block(variables))
         data = data.with_C(columns.block(variables))
         if self._lean and len(variables) > dense.LARGEST_SMALL:
             return dense.Lean(data, settings, self._room, tick)

@@ -69,7 +69,7 @@ def solve_sparse(
         rho: A scalar, or a `Signed` of scalars; or a list of those, which share one screening and
             start each from the one above.
         graph: An (n, n) matrix, best a SciPy sparse one, that is not zero at the pairs that may be
-            edges; one triangle is enough. All other pairs are known zeros, and are never computed.
+            edges; one triangle is enough. All other pairs are known zeros.
         standardize, rank: As in `covariance`. The rank correlation is Spearman's.
         penalize_diagonal, tol, max_iter: As in `solve`.
         callback: Gets a `Progress` after each strip of the screening, each step on a large

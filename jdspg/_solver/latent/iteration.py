@@ -30,8 +30,8 @@ PLAIN_STEP = 24
 ROOM, BACK_OFF = 0.8, 0.3
 # Steps without progress after which it has stalled.
 PATIENCE = 30
-# It is slow after so many steps, and more in a larger model, whose rescue costs more.
-HORIZON = 100
+# It is slow once it has cost as much as the rescue would: within these numbers of steps.
+HORIZON, LONGEST_HORIZON = 100, 3000
 
 
 class State(NamedTuple):
@@ -69,7 +69,7 @@ def _run(route: Route, data: Data, settings: Settings) -> LatentSolution:
     inner = data._replace(mu=xp.ones_like(data.mu), trace_penalty=None, widened=None)
     task, target = Task(problem, inner, settings, data.trace_penalty), settings.aim * data.n
 
-    horizon = HORIZON + problem.n**2 // 10
+    horizon = min(HORIZON + problem.n**3 // 80, LONGEST_HORIZON)
 
     def resume(pause: Pause) -> Pause:
         state, threshold, kept = pause[:3]

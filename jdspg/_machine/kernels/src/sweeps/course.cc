@@ -26,7 +26,7 @@ void Course::restart(Start start) {
   if (start == Start::grown) careful_ = grown_ = true;
   effort_ = {.movement = Measures::unknown};
   measures_.reset();
-  pace_ = {};
+  pace_ = Pace(grown_);
   expected_gap_ = Measures::unknown;
   gap_per_movement_ = first_gap_per_movement;
   tolerance_ = warm_ ? warm_tolerance : cold_tolerance * (careful_ ? caution : 1);

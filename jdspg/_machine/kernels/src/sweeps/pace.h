@@ -12,6 +12,9 @@ inline double iteration_work(double size) { return size * size * (0.25 * size + 
 
 class Pace {
  public:
+  // Under a `mild` pace, over-relaxation stays below its usual ceiling.
+  explicit Pace(bool mild = false) : ceiling_(mild ? usual_ceiling : max_relaxation) {}
+
   int sweeps() const { return sweeps_; }
   // The factor by which a sweep has lately cut the movement.
   double rate() const { return rate_; }
@@ -40,7 +43,9 @@ class Pace {
     // For a linear system, errors that shrink by the factor r a sweep under the relaxation w would
     // shrink fastest under 2 / (1 + sqrt(1 - m)), where m = (r + w - 1)^2 / (r w^2) (Young 1950).
     const double r = std::sqrt(rate_), w = relaxation_, m = (r + w - 1) * (r + w - 1) / (r * w * w);
-    if (r > w - 1) relax(std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, ceiling_}));
+    // Too high a w is slow as well, and that rule never lowers it. So the highest must be earned.
+    const double earned = std::max(usual_ceiling, 2 - earning_sweeps / sweeps_);
+    if (r > w - 1) relax(std::min({2 / (1 + std::sqrt(1 - m)), w + 0.3, ceiling_, earned}));
   }
 
  private:
@@ -51,7 +56,8 @@ class Pace {
 
   // Over-relaxation starts with the second sweep, and saves up to a third of them. If they are
   // slow, it is raised at this period.
-  static constexpr double first_relaxation = 1.3, max_relaxation = 1.97;
+  static constexpr double first_relaxation = 1.3, usual_ceiling = 1.85, max_relaxation = 1.97;
+  static constexpr double earning_sweeps = 6;
   static constexpr int period = 6;
   // Once clipped to the box, an over-relaxed move can lose ground, and the sweeps may then cycle.
   // After so many with no new least movement, only this share of the excess over 1 is kept.
@@ -59,7 +65,7 @@ class Pace {
   static constexpr double retreat = 0.7;
 
   int sweeps_ = 0, idle_ = 0;
-  double rate_ = 0, relaxation_ = 1, ceiling_ = max_relaxation, least_ = HUGE_VAL;
+  double rate_ = 0, relaxation_ = 1, ceiling_, least_ = HUGE_VAL;
 };
 
 }  // namespace jdspg::sweeps
