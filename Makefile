@@ -10,9 +10,9 @@ SOURCES := $(shell find jdspg/_machine/kernels/src -name '*.cc' -o -name '*.h')
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python examples/demo.py
 
-# Most of the time goes to compiling, so two workers share it.
+# Most of the time goes to compiling, so two workers share it. The longest files come early.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.has-test,lint
 	$(BIN)/ruff check .

@@ -89,6 +89,7 @@ JOBS: dict[str, tuple[Callable[[Sizes], tuple], str]] = {
     "cross_validate": (lambda s: (selection.cross_validate, [s.table()], {}), "rv"),
     "stars": (lambda s: (selection.stars, [s.table()], {"subsamples": s.resamples}), "rvs"),
     "fit_network": (lambda s: (jdspg.fit_network, [s.table()], {}), "rv"),
+    "fit_temporal": (lambda s: (jdspg.fit_temporal, [s.table(), 0.1, 0.05], {}), "rv"),
     "centrality": (lambda s: (s.network().centrality, [], {}), "v"),
     "debias": (lambda s: (inference.debias, [s.C(), jdspg.solve(s.C(), 0.1), s.rows], {}), "v"),
     "edge_tests": (lambda s: (inference.edge_tests, [s.table()], {}), "rv"),

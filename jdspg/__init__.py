@@ -17,6 +17,7 @@ from ._models.workflows.reweighted import reweighted
 from ._models.workflows.sharding import sharded_map
 from ._networks.fitting import fit_network
 from ._networks.network import Network
+from ._networks.temporal.fitting import TemporalNetwork, fit_temporal
 from ._problem.constraints import forms as _forms
 from ._problem.constraints.public import Constraints
 from ._problem.options import DSPG, Derivative, DerivativeReport, Tuned
@@ -32,8 +33,8 @@ from ._problem.penalties import (
 )
 from ._problem.solution import ConvergenceWarning, LatentSolution, Progress, Solution, Status
 
-# Pickles then name this module, and the class is free to move.
-Network.__module__ = __name__
+# Pickles then name this module, and the classes are free to move.
+Network.__module__ = TemporalNetwork.__module__ = __name__
 _legacy.register()
 _export.register(
     Solution,
@@ -74,11 +75,13 @@ __all__ = [
     "Solution",
     "SparseSolution",
     "Status",
+    "TemporalNetwork",
     "Tuned",
     "covariance",
     "datasets",
     "dual",
     "fit_network",
+    "fit_temporal",
     "inference",
     "learn_penalty",
     "metrics",

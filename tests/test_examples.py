@@ -11,6 +11,7 @@ from examples import (
     beyond_the_lasso,
     dataframe_to_graph,
     demo,
+    diary,
     end_to_end,
     learned_penalties,
     many_variables,
@@ -67,6 +68,11 @@ def test_questionnaire(tmp_path):
     net = questionnaire.main(resamples=30, folder=tmp_path)
     assert net.communities().tolist() == np.repeat(range(4), 4).tolist()
     assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_diary(tmp_path):
+    assert np.count_nonzero(diary.main(tmp_path / "figure.png").coefficients) == 10
+    assert (tmp_path / "figure.png").stat().st_size
 
 
 def test_many_variables():

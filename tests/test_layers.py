@@ -7,7 +7,7 @@ from .references import ROOT
 
 # From the bottom up. Those in one string may import each other.
 LAYERS = [
-    "_machine.arrays _machine.kinds _machine.runtime _machine.kernels",
+    "_machine.arrays _machine.kinds _machine.limits _machine.runtime _machine.kernels",
     "_machine.linalg _machine.config",
     "_problem.display _problem.options _problem.solution _problem.constraints",
     "_problem",

@@ -27,6 +27,8 @@ WHOLE_MATRICES, PENALTY_MATRICES, SWEEP_MATRICES = 3, 3, 6
 PEARSON_MATRICES, OTHER_MATRICES = 3, 9
 # The least for one of scikit-learn's fits; for a selection; and for a resampling or a test.
 FIT_MATRICES, SELECTION_MATRICES, RESAMPLING_MATRICES = 6, 10, 16
+# For a time series.
+TEMPORAL_MATRICES = 36
 
 SPARSELY = "jdspg.solve_sparse(samples, rho), which forms no n x n matrix"
 

@@ -10,8 +10,8 @@ from jdspg._data.estimator import Estimator
 from jdspg._data.table import Table
 from jdspg._machine.kinds import Rho
 from jdspg._models.workflows.resampling import Source
-from jdspg._problem.display import is_number
-from jdspg._problem.solution import Solution, partial_correlation
+from jdspg._problem.display import brief, is_number
+from jdspg._problem.solution import Solution, has_matrix, partial_correlation
 
 from . import centrality, membership
 
@@ -65,7 +65,9 @@ class Network:
     @property
     def partial_correlation(self) -> np.ndarray:
         """Shape (n, n), with ones on the diagonal."""
-        return labels.labelled(partial_correlation(self._X) + 0.0, labels.of(self._C))
+        return labels.labelled(
+            partial_correlation(self.solution.precision) + 0.0, labels.of(self._C)
+        )
 
     @property
     def edges(self) -> Any:
@@ -107,6 +109,8 @@ class Network:
         return found
 
     def __repr__(self) -> str:
+        if not (is_number(self.solution.status) and has_matrix(self.solution.status)):
+            return brief(self)
         each, origin = list(zip(*self._edges(), strict=True)), self._origin
         rho = f"{float(self.rho):.4g}" if is_number(self.rho) else "as given"  # type: ignore[arg-type]
         lines = [f"Network of {len(self._X)} variables and {len(each)} edges, at rho {rho}"]
@@ -120,7 +124,12 @@ class Network:
 
     @property
     def _X(self) -> np.ndarray:
-        return np.asarray(self.solution.precision, float)
+        if (X := np.asarray(self.solution.precision, float)).ndim != 2 or np.isnan(X).any():
+            raise ValueError(
+                "this needs a single network that has a precision matrix. From a batch, take one "
+                "by jax.tree.map(lambda x: x[k], fits)"
+            )
+        return X
 
     @property
     def _names(self) -> np.ndarray:
@@ -149,8 +158,8 @@ def origin_of(network: Network, caller: str, given: dict[str, Any]) -> Origin:
         raise ValueError(f"a Network brings its own options; pass {named[0]} to fit_network")
     if network._origin is None:
         raise ValueError(
-            f"{caller} needs a network from fit_network. This one is part of another result, and "
-            "has no rows that could be drawn again"
+            f"{caller} needs a network from fit_network. It cannot take that of a time series, as "
+            "drawing its rows again would break the order of time"
         )
     return network._origin
 

@@ -109,7 +109,7 @@ def solve(
         callback(Progress.unknown(reported, X.dtype))
 
     settings = settings._replace(
-        max_iter=settings.max_iter - np.int32(done), callback=callback and report
+        max_iter=settings.max_iter - np.int32(done), callback=None if callback is None else report
     )
     # The smallest come first, as a constant column fails alone.
     for variables in reversed(bundles):

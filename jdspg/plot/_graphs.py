@@ -14,11 +14,12 @@ from scipy import sparse
 
 from jdspg._data.labels import warn
 from jdspg._models.sparse.result import SparseSolution
+from jdspg._networks.temporal.fitting import TemporalNetwork
 from jdspg._problem.solution import Solution, partial_correlation, with_labels
 
+from ._drawing import arrows, packing
 from ._drawing import groups as grouping
 from ._drawing import labels as lettering
-from ._drawing import packing
 from ._drawing import rings as ringing
 from ._drawing.groups import NEGATIVE, POSITIVE
 
@@ -31,6 +32,8 @@ MAX_PANELS_IN_A_ROW = 4
 
 def _read(model: Any) -> tuple[Any, Any]:
     """The partial correlations, and the variables' own labels if they have any."""
+    if isinstance(model, TemporalNetwork):
+        return np.asarray(model.directed), model.labels
     model = getattr(model, "solution", model)
     if isinstance(model, SparseSolution):
         return model.partial_correlation, model.labels
@@ -61,6 +64,7 @@ def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> Any:
     The default labels are those of the data. Each edge has its `partial_correlation`; the size of
     that as its `weight`; and 1 over the size as its `distance`, which networkx's shortest paths
     need. A joint model gives a list of graphs, and one with hidden factors that of its sparse part.
+    A `TemporalNetwork` gives its directed part, with self-loops.
     """
     if members := _members(model):
         return [to_networkx(member, labels) for member in members]
@@ -74,9 +78,10 @@ def to_networkx(model: Any, labels: Sequence[Any] | None = None) -> Any:
     if len(set(names)) < n:
         ((name, times),) = Counter(names).most_common(1)
         raise ValueError(f"{times} variables are labelled {name!r}; pass {n} distinct labels")
-    result = nx.Graph()
+    result, upper = nx.DiGraph(), sparse.coo_array(correlations)
+    if not isinstance(model, TemporalNetwork):
+        result, upper = nx.Graph(), sparse.triu(upper, 1)
     result.add_nodes_from(names)
-    upper = sparse.triu(sparse.coo_array(correlations), 1)
     for i, j, value in zip(upper.row, upper.col, upper.data.tolist(), strict=True):
         result.add_edge(
             names[i],
@@ -92,13 +97,20 @@ def layout(*models: Any, labels: Sequence[Any] | None = None) -> dict[Any, np.nd
     """`positions` for `graph` that suit all these models: those of their mean graph, by label."""
     if not models:
         raise ValueError("layout needs at least one model")
-    mean, models = nx.Graph(), tuple(one for model in models for one in _members(model) or [model])
-    for network in (to_networkx(model, labels) for model in models):
+    models = tuple(one for model in models for one in _members(model) or [model])
+    return packing.positions(_mean([to_networkx(model, labels) for model in models]), ASPECT)
+
+
+def _mean(networks: list[nx.Graph]) -> nx.Graph:
+    """Without directions and self-loops."""
+    mean = nx.Graph()
+    for network in networks:
         mean.add_nodes_from(network)
         for a, b, weight in network.edges.data("weight"):
-            before = mean.get_edge_data(a, b, {"weight": 0})["weight"]
-            mean.add_edge(a, b, weight=before + weight / len(models))
-    return packing.positions(mean, ASPECT)
+            if a != b:
+                before = mean.get_edge_data(a, b, {"weight": 0})["weight"]
+                mean.add_edge(a, b, weight=before + weight / len(networks))
+    return mean
 
 
 def graph(
@@ -114,6 +126,7 @@ def graph(
 ) -> Any:
     """Draw `to_networkx(model, labels)`. Width shows an edge's strength, and colour its sign.
 
+    A `TemporalNetwork` gets arrows and self-loops; draw its `contemporaneous` part on its own.
     Components are laid out apart. It warns if labels cover each other, or are too many to draw.
     The groups of a joint model stand side by side, in one layout and on one scale: `ax` is then a
     sequence, with one for each, and so is the result.
@@ -146,27 +159,31 @@ def graph(
     if not (np.ndim(minimum) == 0 and 0 <= minimum <= 1):
         raise ValueError(f"minimum must be a number from 0 to 1, not {minimum!r}")
     shares = ringing.shares(model, list(network), rings)
+    radius = lettering.NODE_RADIUS if shares is None else ringing.DIAMETER / 2
     if positions is not None and (lost := [name for name in network if name not in positions]):
         raise ValueError(f"positions has no point for {lost[0]!r}")
     if ax is None:
         side = np.clip(1.1 * np.sqrt(len(network)), 4.8, 14)
         ax = plt.subplots(layout="constrained", figsize=(ASPECT * side, side))[1]
     if positions is None:
-        positions = packing.positions(network, ax.bbox.width / ax.bbox.height)
+        positions = packing.positions(_mean([network]), ax.bbox.width / ax.bbox.height)
     network.remove_edges_from(
         [(a, b) for a, b, size in network.edges.data("weight") if size < minimum]
     )
     values = np.array([value for *_, value in network.edges.data("partial_correlation")])
     if values.size:
         strength = np.minimum(abs(values) / (max_weight or abs(values).max()), 1)
-        nx.draw_networkx_edges(
-            network,
-            positions,
-            width=0.3 + 4 * strength,
-            edge_color=list(np.where(values > 0, POSITIVE, NEGATIVE)),
-            alpha=0.2 + 0.7 * strength,
-            ax=ax,
+        style = (
+            0.3 + 4 * strength,
+            np.where(values > 0, POSITIVE, NEGATIVE).tolist(),
+            0.2 + 0.7 * strength,
         )
+        if network.is_directed():
+            arrows.draw(ax, network, positions, *style, radius)
+        else:
+            nx.draw_networkx_edges(
+                network, positions, width=style[0], edge_color=style[1], alpha=style[2], ax=ax
+            )
     if shares is None:
         nx.draw_networkx_nodes(
             network, positions, node_size=70 if legend else 40, node_color=colours, ax=ax
@@ -174,7 +191,10 @@ def graph(
     else:
         ringing.draw(ax, np.array([positions[name] for name in network]), shares, colours)
     entries = [
-        (Line2D([], [], color=POSITIVE), "positive partial correlation"),
+        (
+            Line2D([], [], color=POSITIVE),
+            f"positive partial {'directed ' * network.is_directed()}correlation",
+        ),
         (Line2D([], [], color=NEGATIVE), "negative"),
         *((Line2D([], [], color=c, marker="o", linestyle=""), name) for name, c in legend.items()),
     ]
@@ -185,12 +205,7 @@ def graph(
         ax, entries, ncols=2 if not legend else min(3, -(-len(entries) // 2)), fontsize=8, **below
     )
     ax.set_axis_off()
-    _label(
-        ax,
-        network,
-        positions,
-        0 if shares is None else ringing.DIAMETER / 2 - lettering.NODE_RADIUS,
-    )
+    _label(ax, network, positions, radius - lettering.NODE_RADIUS)
     return ax
 
 
@@ -222,6 +237,7 @@ def _label(ax: Axes, network: nx.Graph, positions: dict, clearance: float) -> No
             warn(f"plot.graph draws no labels for over {MAX_LABELS} variables; use to_networkx")
         return
     edges = np.array(nx.convert_node_labels_to_integers(network).edges, int).reshape(-1, 2)
+    loops = np.array([network.has_edge(name, name) for name in names])
     size = 9 if len(names) <= 30 else 8 if len(names) <= 100 else 6
-    if covered := lettering.place(ax, list(map(str, names)), points, edges, size, clearance):
+    if covered := lettering.place(ax, list(map(str, names)), points, edges, size, clearance, loops):
         warn(f"plot.graph: {covered} labels cover others; pass a larger ax, or shorter labels")

@@ -22,7 +22,7 @@ class Recorder(list):
 def test_an_eager_call_lets_its_callback_go(transform):
     seen = Recorder()
     transform(lambda rho, seen=seen: fit(BASE, rho, callback=seen).objective)(0.1)
-    assert seen
+    assert isinstance(seen[0], jdspg.Progress)
     alive = weakref.ref(seen)
     del seen
     gc.collect()

@@ -72,10 +72,10 @@ def run_on_host(program: Callable[..., Any], data: Data, settings: Settings, *re
     if settings.method.pure_xla:
         return host.to_numpy(run(program, data, settings, *rest))
     # The callback should see the user's own setting.
-    callback = settings.callback and np.errstate(**np.geterr())(settings.callback)
+    callback = None if settings.callback is None else np.errstate(**np.geterr())(settings.callback)
     data, settings, rest = host.to_numpy((data, settings._replace(callback=None), rest))
     data = data._replace(constraints=checks.compacted(data.constraints))
-    first = Progress.unknown(0, data.C.dtype) if callback else None
+    first = None if callback is None else Progress.unknown(0, data.C.dtype)
     try:
         with np.errstate(all="ignore"), pulse.beating(callback, first):
             return program(data, settings._replace(callback=callback), *rest)

@@ -108,7 +108,7 @@ def operands(data: Data, settings: Settings) -> Operands:
 def results(data: Data, settings: Settings) -> Results:
     """Their shapes."""
     batch = data.C.shape[: -data.axes]
-    reported = _most_sweeps(data) if settings.callback else 0
+    reported = 0 if settings.callback is None else _most_sweeps(data)
     return Results(
         X=data.C,
         W=data.C,
@@ -150,7 +150,9 @@ def run(data: Data, settings: Settings, runs: Runs | None = None) -> Swept:
         items = [x if x.ndim > data.axes else x[shared] for x in map(np.asarray, inputs)]
         if runs is not None:
             kernel, items = "sweep_runs", _in_runs(data, Operands(*items), runs)
-        outputs = kernels.run(kernel, shapes, *items, watch=settings.callback and watch)
+        outputs = kernels.run(
+            kernel, shapes, *items, watch=None if settings.callback is None else watch
+        )
         found = Results(*outputs)
 
     proof, figures = _judge(data, found.measures)

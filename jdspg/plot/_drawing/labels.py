@@ -8,6 +8,8 @@ from matplotlib.collections import LineCollection
 
 # In points: the clearance of a node and between labels, and the distances to try.
 NODE_RADIUS, PADDING, DISTANCES = 3.5, 1.0, (5, 12, 20, 30, 45, 65)
+# The radius of a self-loop.
+LOOP = 8.0
 # Above first, then below, then the sides and corners.
 DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)], float)
 EDGE_SAMPLES, MAX_EDGES_AVOIDED = 12, 2000
@@ -29,11 +31,18 @@ def _overlaps(centres: np.ndarray, half: np.ndarray, others: np.ndarray, halves:
 
 
 def place(
-    ax: Axes, names: list[str], points: np.ndarray, edges: np.ndarray, size: float, clearance: float
+    ax: Axes,
+    names: list[str],
+    points: np.ndarray,
+    edges: np.ndarray,
+    size: float,
+    clearance: float,
+    loops: np.ndarray,
 ) -> int:
     """Annotate the nodes at `points`. Returns how many labels found no free place.
 
-    `clearance` is by how many points their radius exceeds the usual one.
+    `clearance` is by how many points their radius exceeds the usual one. Those with `loops` have
+    one above them.
     """
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.3}
     style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": size}
@@ -60,6 +69,7 @@ def place(
         clashes = _overlaps(options, half, centres[placed], halves[placed])
         outside = ((options - half < frame[0]) | (options + half > frame[1])).any(axis=1)
         hidden = _overlaps(options, half, np.delete(nodes, k, axis=0), NODE_RADIUS + clearance)
+        hidden += _overlaps(options, half, nodes[loops] + [0, LOOP + clearance], LOOP)
         crossed = np.minimum(_overlaps(options, half, ink, 0), 5)
         best = np.argmin(1e4 * clashes + 300 * outside + 100 * hidden + distance + crossed)
         centres[k], covered = options[best], covered + bool(clashes[best])
