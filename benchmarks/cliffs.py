@@ -74,7 +74,7 @@ def blocks_of_a_walk(hard: bool, n: int = 100) -> Call:
     return functools.partial(jdspg.solve, C, jdspg.Blocks(0, 0.5, np.arange(n) // 4))
 
 
-def factors_in_any_units(hard: bool, n: int = 100) -> Call:
+def factors_in_any_units(hard: bool, n: int = 50) -> Call:
     """Variances from 1e-5 to 1e5; beside all 1."""
     x = _noise(400, n) + _noise(400, 3) @ _noise(3 + n, n)[n:]
     C = jdspg.covariance(x / x.std(axis=0) * np.geomspace(1e-5, 1e5, n) ** (0.5 * hard))

@@ -116,7 +116,7 @@ def measure(name: str, axis: str) -> tuple[float, float, float]:
     for sizes in (usual, usual._replace(**{axis: 10 * getattr(usual, axis)})):
         function, arguments, keywords = JOBS[name][0](sizes)
         before, call = fresh.peak_bytes(), functools.partial(function, *arguments, **keywords)
-        seconds.append(timing.timed(call, repeats=3, budget=3 if sizes == usual else 1)[0])
+        seconds.append(timing.timed(call, repeats=3, budget=5)[0])
     return *seconds, (fresh.peak_bytes() - before) / 2**20
 
 

@@ -43,13 +43,14 @@ class Columns:
 
     def _unit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As rows, in float64; and their standard deviations."""
-        values = np.asarray(values, float)
-        values = ranks(values) if self._rank else values
-        values = values - values[:1]
-        values -= values.mean(axis=0)
-        length = np.sqrt(np.einsum("ki,ki->i", values, values))
-        values /= np.where(length > 0, length, 1)
-        return values.T, length / np.sqrt(len(values))
+        units = np.array(
+            (ranks(values.astype(float)) if self._rank else values).T, float, order="C"
+        )
+        units -= units[:, :1].copy()
+        units -= units.mean(axis=1, keepdims=True)
+        length = np.sqrt(np.einsum("ik,ik->i", units, units))
+        units /= np.where(length > 0, length, 1)[:, None]
+        return units, length / np.sqrt(self.count)
 
     def _units(self, variables: np.ndarray) -> np.ndarray:
         return self._unit(self._table.columns(variables))[0]
@@ -83,7 +84,7 @@ class Columns:
         r, count = np.empty(len(i)), max(1, ENTRIES_PER_PIECE // 8 // self.count)
         for some in (slice(first, first + count) for first in range(0, len(i), count)):
             variables, at = np.unique(np.append(i[some], j[some]), return_inverse=True)
-            left, right = np.ascontiguousarray(self._units(variables))[at.reshape(2, -1)]
+            left, right = self._units(variables)[at.reshape(2, -1)]
             r[some] = np.einsum("ik,ik->i", left, right)
         return self.link(r) * self.root[i] * self.root[j]
 
