@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jdspg import selection
-from jdspg._data import columns, design, labels
+from jdspg._data import collinear, columns, design, labels
 from jdspg._data import table as tables
 from jdspg._data.estimator import MAX_LEVELS, Estimator
 from jdspg._machine import limits
@@ -82,6 +82,8 @@ def fit_network(
     if rows.values.shape[1] < 2:
         raise ValueError("a network needs at least two variables")
     source = Source.untraced(rows, estimator, limits.SELECTION_MATRICES)
+    if rho is None or refit:
+        collinear.refuse_columns(source.table)
     rule = Rule(rho, float(gamma), bool(refit), {"penalize_diagonal": False, "zeros": zeros})
     return fitted(source, rule, "fit_network", callback)
 

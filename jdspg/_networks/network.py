@@ -159,7 +159,7 @@ def origin_of(network: Network, caller: str, given: dict[str, Any]) -> Origin:
     if network._origin is None:
         raise ValueError(
             f"{caller} needs a network from fit_network. It cannot take that of a time series, as "
-            "drawing its rows again would break the order of time"
+            "taking its rows apart would break the order of time"
         )
     return network._origin
 

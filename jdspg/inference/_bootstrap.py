@@ -70,7 +70,7 @@ def bootstrap(
     shares = np.asarray(levels, float)
     if shares.ndim != 1 or not shares.size or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"levels must list numbers from 0 to 1, not {levels!r}")
-    if isinstance(samples, Network):
+    if isinstance(samples := resampled.undirected(samples), Network):
         origin = origin_of(samples, "bootstrap", {"rho": rho, **keywords})
         source, rule = origin.source(), origin.rule
     elif rho is None:

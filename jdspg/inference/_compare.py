@@ -104,11 +104,11 @@ def compare(
         0.005 True
     """
     limits.check_count("permutations", permutations, 1)
-    groups = [first, second, *more]
+    groups = list(map(resampled.undirected, [first, second, *more]))
     if any(isinstance(group, Network) for group in groups):
         given = {"rho": rho, "gamma": gamma, "refit": refit, **keywords}
         sources, rule = _of_networks(groups, given)
-        library = first._library  # type: ignore[union-attr]
+        library = groups[0]._library
     else:
         if len(more) + (rho is not None) > 1 or (more and pooling.is_table(more[0])):
             raise ValueError("to compare more than two groups, pass each through fit_network")

@@ -8,7 +8,7 @@ import jax.scipy.special
 import numpy as np
 from scipy import special
 
-from jdspg._data import labels
+from jdspg._data import collinear, labels
 from jdspg._data.evidence import Evidence
 from jdspg._data.table import Table
 from jdspg._machine.arrays import is_staged, is_traced, shaped_array
@@ -172,8 +172,8 @@ def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike 
     unexplained = fit.unexplained.astype(given)
     if not traced:
         existence.refuse_indefinite(C.astype(given))
-        existence.refuse_collinear(unexplained, names)
-    valid = fits & kept & ~arrays.any(existence.is_collinear(unexplained))
+        collinear.refuse(unexplained, names)
+    valid = fits & kept & ~arrays.any(collinear.follows(unexplained))
     valid &= count >= existence.LEAST_ROWS
     share = regressions.kept(fit, evidence)
     T = arrays.where(valid, regressions.estimate(R, fit) * share / units, np.nan)

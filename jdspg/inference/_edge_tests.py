@@ -12,6 +12,7 @@ from jdspg._models.workflows.resampling import Source
 from jdspg._networks.network import Network, origin_of
 
 from . import _errors as errors
+from . import _resampled as resampled
 from ._debias import Debiased, tested
 
 
@@ -47,7 +48,7 @@ def edge_tests(
         >>> print(result.edges(fdr=0.01)[0].nonzero()[0])
         [1 2]
     """
-    if isinstance(samples, Network):
+    if isinstance(samples := resampled.undirected(samples), Network):
         origin = origin_of(samples, "edge_tests", {"rho": rho, "zeros": zeros, **options})
         source, zeros = origin.source(), origin.rule.options["zeros"]
         rho = penalty.parts(origin.rule.rho)[0]

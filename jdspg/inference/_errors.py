@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdspg._data import doubts, polychoric
+from jdspg._data import collinear, doubts, polychoric
 from jdspg._data.evidence import Evidence
 from jdspg._machine import limits
 from jdspg._machine.kinds import Seed
@@ -56,11 +56,11 @@ def measure(source: Source, known_zero: np.ndarray, seed: Seed, few: bool = Fals
     # However heavy the tails, the influences show what they do.
     evidence = evidence._replace(common=np.minimum(evidence.common, 1 / existence.LEAST_ROWS))
     existence.refuse_few(evidence, len(source))
-    existence.refuse_dependent_columns(table)
+    collinear.refuse_columns(table)
     R = C / (units := np.outer(*[np.sqrt(C.diagonal())] * 2))
     fit = regressions.fit(R, evidence, known_zero)
     if not source.estimator.may_be_indefinite:
-        existence.refuse_collinear(fit.unexplained, table.labels)
+        collinear.refuse(fit.unexplained, table.labels)
     parts = influence.pooled(source.estimator, table, C, group)
     parts /= units
     if np.any(evidence.extra):

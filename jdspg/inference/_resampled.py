@@ -10,11 +10,17 @@ from jdspg._data import semidefinite
 from jdspg._machine.runtime.xp import Array
 from jdspg._models.workflows.resampling import Source
 from jdspg._networks import centrality
+from jdspg._networks.temporal.fitting import TemporalNetwork
 from jdspg._problem.solution import ConvergenceWarning, Progress, Solution, Status
 
 # A batch has about the first number of entries of C, or rows. To share the cores it has a few items
 # at least, unless those would have more entries than the second.
 BATCH_ENTRIES, MOST_ENTRIES, FEW = 2**17, 2**23, 8
+
+
+def undirected(given: Any) -> Any:
+    """So that the networks of a time series are refused for the true cause."""
+    return given.contemporaneous if isinstance(given, TemporalNetwork) else given
 
 
 def batches(source: Source, total: int, first: int = 0) -> Iterator[slice]:

@@ -71,7 +71,7 @@ def stability(
         >>> print(inference.stability(net, 200).coefficient["edges"])
         0.75
     """
-    if not isinstance(network, Network):
+    if not isinstance(network := resampled.undirected(network), Network):
         raise ValueError(
             f"stability takes the result of fit_network, not a {type(network).__name__}"
         )

@@ -183,6 +183,7 @@ NET = lambda **options: fit_network(TABLE, **options)  # noqa: E731
     ("call", "message"),
     [
         (lambda: fit_network(ROWS[:, :1]), "at least two variables"),
+        (lambda: fit_network(TABLE.assign(total=ROWS.sum(axis=1))), "follow exactly"),
         (lambda: fit_network(cor(ROWS)), "is a covariance"),
         (lambda: fit_network(noise(12, 30), 0.01), "too dense"),
         (lambda: NET(rho=jdspg.ElasticNet(0.1, 0.1)), "refit=False"),

@@ -158,7 +158,8 @@ def test_arrows_point_from_cause_to_outcome():
         (lambda: fit_temporal(ROWS, 0.1, -1), "rho_lag must be"),
         (lambda: jax.jit(fit_temporal)(ROWS), "give both"),
         (lambda: inference.bootstrap(fit_temporal(ROWS, 1, 1).contemporaneous), "order of time"),
-        (lambda: inference.stability(fit_temporal(ROWS, 1, 1).contemporaneous), "order of time"),
+        (lambda: inference.stability(fit_temporal(ROWS, 1, 1)), "order of time"),
+        (lambda: fit_temporal(ROWS[:, [0, 1, 1]]), "columns 1, 2 follow exactly"),
     ],
 )
 def test_errors(call, message):

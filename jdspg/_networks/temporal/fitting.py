@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdspg._data import columns, labels, lags, suspects
+from jdspg._data import collinear, columns, labels, lags, suspects
 from jdspg._data import table as tables
 from jdspg._data.lags import Moments
 from jdspg._machine import limits
@@ -140,6 +140,8 @@ def fit_temporal(
     if traced:
         result = _traced(moments, rho, rho_lag)
     else:
+        if rho is None or rho_lag is None:
+            collinear.refuse_columns(rows)
         with jax.enable_x64(True), np.errstate(all="ignore"):
             result = _at_once(moments, rho, rho_lag, float(gamma), bool(refit))
         if result.status:
