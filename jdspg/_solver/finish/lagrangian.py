@@ -35,6 +35,8 @@ MAX_VARIABLES, MAX_ROWS = 40, 40_000
 GROWTH, FEW_NEWTON_STEPS = 5.0, 6
 # Beyond this, rounding spoils the step.
 MAX_STIFFNESS = 1e10
+# A stride magnifies rounding in the dual point. So it falls once a step gains less than this.
+SETTLED_GAIN = 1e-8
 MAX_NEWTON_STEPS, MAX_BISECTIONS = 30, 60
 # An X that has grown by this factor may be running away, and the evidence must be looked at.
 RUNAWAY = 100.0
@@ -143,7 +145,8 @@ def step(problem: Problem, A: Array, state: State) -> State:
     miss = xp.sqrt(abs(gain) / state.stiffness)
     rises = settled & ~(miss < state.miss / GROWTH) & (steps <= FEW_NEWTON_STEPS)
     failed = ~settled & ~runs_away(X)
-    factor = xp.where(rises, GROWTH, xp.where(failed, 1 / GROWTH, xp.ones_like(miss)))
+    falls = failed | (settled & (abs(gain) < SETTLED_GAIN * problem.n))
+    factor = xp.where(falls, 1 / GROWTH, xp.where(rises, GROWTH, xp.ones_like(miss)))
     # Under rows or bounds that cannot be met, the miss stays.
     stuck = ((state.stiffness >= MAX_STIFFNESS) | (steps > FEW_NEWTON_STEPS)) & ~(
         miss < 0.99 * state.miss
