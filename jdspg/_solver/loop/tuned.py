@@ -100,7 +100,7 @@ class Parts(NamedTuple):
             found.length * found.slope, -found.bend, 1 / MAX_LENGTH_RATIO, MAX_LENGTH_RATIO
         )
         good = found.accepted & (problem.penalty.is_box or found.trials <= MOST_GOOD_TRIALS)
-        alpha = xp.where(good, alpha * xp.sqrt(ratio), 1)
+        alpha = xp.where(found.accepted, alpha * xp.sqrt(ratio), 1)
         # After a failure the history is empty, so the next step is a plain spectral one.
         history = lbfgs.remember(history, found.pair, good, steps)
         memory = Memory(steps + 1, alpha, history, preconditioner, ~good)
