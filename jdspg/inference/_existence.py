@@ -1,6 +1,5 @@
 """Refusing tests that have no valid answer."""
 
-
 import numpy as np
 
 from jdspg._data import semidefinite

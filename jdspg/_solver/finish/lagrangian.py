@@ -36,7 +36,7 @@ GROWTH, FEW_NEWTON_STEPS = 5.0, 6
 # Beyond this, rounding spoils the step.
 MAX_STIFFNESS = 1e10
 # A stride magnifies rounding in the dual point. So it falls once a step gains less than this.
-SETTLED_GAIN = 1e-8
+SETTLED_GAIN = 1e-11
 MAX_NEWTON_STEPS, MAX_BISECTIONS = 30, 60
 # An X that has grown by this factor may be running away, and the evidence must be looked at.
 RUNAWAY = 100.0
