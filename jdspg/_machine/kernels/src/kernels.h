@@ -70,8 +70,8 @@ void large_products(const Call&);  // unit rows, roots, top, bottom, level, marg
 
 // chordal/; "pattern" stands for the four inputs of `pattern.h`
 void minimum_degree(const Call&);  // graph as CSR, most entries -> order, whether it has no more
-void complete(const Call&);  // pattern, Z -> logdet of its completion, [the inverse of that]
-void extend(const Call&);    // pattern, Z, which entries are given -> Z with a guess at the others
+void complete(const Call&);        // pattern, Z -> logdet of its completion, [the inverse of that]
+void extend(const Call&);  // pattern, Z, which entries are given -> Z with a guess at the others
 void factor_sparse(const Call&);  // pattern, X -> logdet X, panels unless they have no room
 // pattern, panels, diagonal of inv(X), stiffness, pairs as CSC, error, floor, first column, end ->
 // the entries of inv(X) above the floor, and those at the pairs
