@@ -66,10 +66,14 @@ def _end(
     may_give_way: Array | None,
 ) -> Solution:
     last, proof, iterations, status = outcome
+    hopeless: Array = np.False_
     if not data.extra.trusted:
-        status = xp.where(audit.passes(problem, first, last), status, Status.INVALID_INPUT.value)
+        sound = audit.passes(problem, first, last)
+        status = xp.where(sound, status, Status.INVALID_INPUT.value)
+        # No true prox puts the dual objective so far above the primal one.
+        hopeless = ~sound & (proof.gap < -problem.n)
     if may_give_way is not None:
-        status = xp.where(may_give_way & gives_way(outcome, settings), RUNNING, status)
+        status = xp.where(may_give_way & gives_way(outcome, settings) & ~hopeless, RUNNING, status)
     return report.solution(problem, data, last.point, proof, iterations, status, settings.tol)
 
 
