@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jdspg._problem.solution import partial_correlation
+
 SUMS, PATHS = ("strength", "expected_influence"), ("closeness", "betweenness")
 BRIDGES = tuple(f"bridge_{name}" for name in SUMS)
 
@@ -13,10 +15,7 @@ BRIDGES = tuple(f"bridge_{name}" for name in SUMS)
 def weights(X: np.ndarray) -> np.ndarray:
     """W, for each precision matrix of a stack."""
     with np.errstate(all="ignore"):
-        d = 1 / np.sqrt(X.diagonal(0, -2, -1))
-    return (
-        np.where(np.eye(X.shape[-1], dtype=bool), 0, -X * (d[..., :, None] * d[..., None, :])) + 0.0
-    )
+        return partial_correlation(X) - np.eye(X.shape[-1], dtype=X.dtype) + 0.0
 
 
 def sums(W: np.ndarray) -> dict[str, np.ndarray]:

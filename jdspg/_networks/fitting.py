@@ -24,7 +24,7 @@ from jdspg._models.workflows.resampling import Source
 from jdspg._models.workflows.stacked import Stacked
 from jdspg._problem.data import Data
 from jdspg._problem.settings import Settings, WarmStart
-from jdspg._problem.solution import Progress, Solution, with_labels
+from jdspg._problem.solution import ConvergenceWarning, Progress, Solution, has_matrix, with_labels
 
 from .network import Network, Origin, Rule
 
@@ -88,7 +88,9 @@ def fit_network(
     return fitted(source, rule, "fit_network", callback)
 
 
-def fitted(source: Source, rule: Rule, caller: str, callback: Any = None) -> Network:
+def fitted(
+    source: Source, rule: Rule, caller: str, callback: Any = None, must_converge: bool = True
+) -> Network:
     C, count = source.whole(caller), design.worth(source.table)
     # The user may go on to change what was passed.
     table = source.table._replace(values=source.table.values.copy(), source=None)
@@ -99,7 +101,8 @@ def fitted(source: Source, rule: Rule, caller: str, callback: Any = None) -> Net
             chosen = selection.ebic(C, max(count, 2), **settled, **options)
             solution, rho = host.to_numpy(chosen.solution), float(chosen.rho)
         else:
-            solution, rho = _at_rho(C, count, rule._replace(options=options), caller), rule.rho
+            own, rho = rule._replace(options=options), rule.rho
+            solution = _at_rho(C, count, own, caller, must_converge)
     origin = Origin(table, source.estimator, rule)
     return Network(with_labels(solution, labels.of(C)), rho, C, source.table.library, origin)
 
@@ -108,14 +111,16 @@ def _copied(value: Any) -> Any:
     return value.copy() if hasattr(value, "copy") and hasattr(value, "shape") else value
 
 
-def _at_rho(C: Array, count: float, rule: Rule, caller: str) -> Solution:
+def _at_rho(C: Array, count: float, rule: Rule, caller: str, must_converge: bool) -> Solution:
     data, settings = prepare(C, rule.rho, rule.options)
     # Users see this fit, so its faint edges are settled.
     settings = settings._replace(aim=np.minimum(settings.aim, choice.EBIC_AIM))
     solution = running.run_on_host(running.solve_checked, data, settings)
     if solution.status:
         message = advice.explain(solution, data, settings, labels.of(C))
-        raise ValueError(f"the fit of {caller} to all rows {message}")
+        if must_converge or not has_matrix(solution.status):
+            raise ValueError(f"the fit of {caller} to all rows {message}")
+        labels.warn(f"the fit of {caller} to all rows {message}", ConvergenceWarning)
     if not rule.refit:
         return solution
     if not data.extra.is_box:

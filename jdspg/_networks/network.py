@@ -166,9 +166,7 @@ def origin_of(network: Network, caller: str, given: dict[str, Any]) -> Origin:
 
 def _described(origin: Origin) -> str:
     table, rank = origin.table, origin.estimator.rank
-    kind = {False: "Pearson", True: "Spearman"}.get(rank) or rank.replace("k", "K").replace(
-        "sp", "Sp"
-    )
+    kind = {False: "Pearson", True: "Spearman", "polychoric": rank}.get(rank) or str(rank).title()
     adjusted = table.covariates is not None or table.strata is not None
     parts = f"{len(table.values)} rows", f"{kind} correlations"
     gaps = [f"gaps by {origin.estimator.missing!r}"] * bool(np.isnan(table.values).any())

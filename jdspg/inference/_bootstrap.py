@@ -82,7 +82,10 @@ def bootstrap(
     n = source.table.values.shape[1]
     needed = (4 * n * n + 8 * n + 4) * int(resamples) + 8 * limits.RESAMPLING_MATRICES * n * n
     limits.require(needed, f"{resamples} resamples of {n} variables", "Draw fewer resamples")
-    network = samples if isinstance(samples, Network) else fitting.fitted(source, rule, "bootstrap")
+    network = samples
+    if not isinstance(network, Network):
+        # The resamples only start from this fit, and have statuses of their own.
+        network = fitting.fitted(source, rule, "bootstrap", must_converge=False)
     existence.refuse_short_series(source)
     # float32 holds more digits than the solves give.
     draws, explained = np.empty((resamples, n, n), np.float32), np.empty((resamples, n))

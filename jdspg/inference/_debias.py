@@ -15,7 +15,7 @@ from jdspg._machine.arrays import is_staged, is_traced, shaped_array
 from jdspg._machine.kinds import MatrixLike
 from jdspg._machine.linalg.dense import symmetrize
 from jdspg._machine.runtime import xp
-from jdspg._machine.runtime.xp import Array, is_jax, where
+from jdspg._machine.runtime.xp import Array
 from jdspg._models.entry.arguments import square_matrix, zeros_mask
 from jdspg._problem.display import brief
 from jdspg._problem.solution import LatentSolution, Solution, partial_correlation
@@ -188,8 +188,8 @@ def debias(C: MatrixLike, solution: Any, n_samples: Array, *, zeros: MatrixLike 
 
 def tested(found: regressions.Estimates, known: Array, names: labels.Labels) -> Debiased:
     T, error = found.precision, found.of_precision**0.5
-    p = 2 * (jax.scipy.special if is_jax(T) else special).ndtr(-abs(found.scores))
+    p = 2 * (jax.scipy.special if xp.is_jax(T) else special).ndtr(-abs(found.scores))
     fixed = known | xp.of(T).eye(len(T), dtype=bool)
-    fields = [where(known, 0, T), where(known, 0, error), where(known, np.nan, p)]
-    fields.append(where(fixed, 0, found.of_edge**0.5))
+    fields = [xp.where(known, 0, T), xp.where(known, 0, error), xp.where(known, np.nan, p)]
+    fields.append(xp.where(fixed, 0, found.of_edge**0.5))
     return Debiased(*(labels.labelled(field, names) for field in fields))

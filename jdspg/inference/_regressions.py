@@ -6,7 +6,7 @@ i on the others and t is the variance left over. Let G hold such columns, fitted
     T = G + G' - G' C G
 
 has the error -G' dC G for the error dC of C, apart from the product of two columns' own errors
-(Jankova and van de Geer 2017). With rows enough, each variable is regressed on all the others, and
+(Jankova and van de Geer 2015). With rows enough, each variable is regressed on all the others, and
 G and T are the inverse of C. Otherwise it takes the few that help most, one at a time.
 
 Everything here is in the units of a correlation matrix R, and can be traced.

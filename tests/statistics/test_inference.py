@@ -166,3 +166,10 @@ def test_failed_resamples_are_counted_and_left_out():
     for options in ({"resamples": 1}, {"levels": [2]}):
         with pytest.raises(ValueError, match=next(iter(options))):
             bootstrap(SAMPLES, 0.1, **options)
+
+
+def test_resamples_go_on_from_an_unfinished_fit_of_all_rows():
+    with pytest.warns(jdspg.ConvergenceWarning) as caught:
+        result = bootstrap(SAMPLES, 0.1, resamples=20, max_iter=3, tol=1e-7)
+    assert "to all rows ended with status MAX_ITER" in str(caught[0].message)
+    assert result.solution.status == Status.MAX_ITER and len(result.draws)

@@ -2,5 +2,5 @@
 
     min Tr(S(B) X) - logdet X + rho sum_{i != j} |X_ij| + 2 rho_lag sum |B_ij|
 
-(Rothman, Levina and Zhu 2010). That is convex in X and in B, but not in both.
+That is convex in X and in B, but not in both.
 """

@@ -90,7 +90,7 @@ class _Lasso(NamedTuple):
         return xp.max(abs(move) * xp.sqrt(self.curvature), axis=(-2, -1))
 
     def improved(self, B: Array, bound: Array, goal: Array) -> Array:
-        """By proximal gradient steps with a momentum that restarts (O'Donoghue and Candes 2015).
+        """By proximal gradient steps with a momentum that restarts.
 
         The Hessian is at most `bound` times the `curvature`.
         """

@@ -51,7 +51,7 @@ def _component(network: nx.Graph) -> np.ndarray:
 
 
 def _clustered(weights: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """By the loss of t-SNE (van der Maaten and Hinton 2008).
+    """By the loss of t-SNE.
 
     Shortest paths follow one edge at a time, and so miss a cluster that many edges hold together.
     """
