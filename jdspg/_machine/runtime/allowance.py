@@ -44,7 +44,7 @@ def memory() -> float:
     limits = [math.inf, *(numbers[0] for numbers in found)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(*limits, *_left_to_process(), math.inf)
+    return min([*limits, *_left_to_process()])
 
 
 def _left_to_process() -> Iterator[int]:

@@ -6,7 +6,7 @@ For the present (y, W) and a large stride t, it minimises over X
 
 That is smooth and finite for every definite X, so it needs no feasible start. Its gradient is
 C + W' - A'y' - inv(X), where (y', W') is what a step of length t from (y, W) gives. At the minimum
-that is the next dual point (Rockafellar 1976).
+that is the next dual point.
 
 Newton's method finds the minimum, with a dense matrix, so this is for small problems. It works in
 the coordinates dX = L'Y L for X = L'L, in which the Hessian of logdet is the identity.

@@ -1,4 +1,4 @@
-// The loop's passes over whole matrices, each fused into one. `_problem/fused.py` names their
+// The loop's passes over whole matrices, each fused into one. `_problem/twins.py` names their
 // twins.
 #include <cmath>
 

@@ -1,4 +1,4 @@
-// The proximal map of a chain of groups in linear time, one entry at a time (Johnson 2013).
+// The proximal map of a chain of groups in linear time, one entry at a time.
 //
 // `_smooth` in `_problem/penalties/fused.py` derives it. Here the derivative of F_k is kept as a
 // list of its kinks, of which each step adds two, and drops those that its clipping covers.

@@ -21,7 +21,7 @@ double floor_of(double C, double lower, double upper, double scale) {
 }
 
 // The matrix of single linkage: for each pair, the weakest link of the strongest path of floors. It
-// is definite, and above every floor (Lauritzen, Uhler and Zwiernik 2019). Prim's rule finds it.
+// is definite, and above every floor. Prim's rule finds it.
 Matrix<double> linkage(const Box& box) {
   const Index n = box.size();
   Matrix<double> T(n, n);
