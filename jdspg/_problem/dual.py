@@ -46,12 +46,19 @@ def stride(problem: Problem, X: Array) -> Array:
     return problem.layout.outer(1 / problem.layout.diag(X))
 
 
-def in_metric(problem: Problem, X: Array) -> Problem:
-    """With that metric for its prox. The nearest point of a box is the same in any."""
+def in_metric(problem: Problem, X: Array, softening: Array = None) -> Problem:
+    """With that metric for its prox. The nearest point of a box is the same in any.
+
+    X_ii is 1 / C_ii times an inflation, and a `softening` is the power of that to leave out.
+    """
     if problem.penalty.is_box:
         return problem
-    d = problem.layout.diag(X)
-    return problem._replace(penalty=problem.penalty.in_metric(xp.where(d > 0, d, 1)))
+    layout = problem.layout
+    d = xp.where(layout.diag(X) > 0, layout.diag(X), 1)
+    if softening is not None:
+        variance = layout.diag(problem.C) + layout.diag(problem.penalty.lasso.upper)
+        d = d / xp.maximum(d * variance, 1) ** softening
+    return problem._replace(penalty=problem.penalty.in_metric(d))
 
 
 @twin(twins.stationarity)

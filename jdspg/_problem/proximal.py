@@ -92,12 +92,13 @@ class Proximal:
         return self._taken(self.extra.shrink(self.box, self._given(V), self.step))
 
     def value(self, X: Array) -> Array:
-        return self.layout.dot(self.lasso.slope(X), X) + self.beyond_lasso(X)
+        return self.layout.total(self.lasso.charges(X)) + self.beyond_lasso(X)
 
     def beyond_lasso(self, X: Array) -> Array:
         layout, charges = self.layout, self.extra.charges(self._given(X))
-        total = layout.total(charges / layout.weighting) if self.extra.packs else xp.sum(charges)
-        return total / self.mu
+        if not self.extra.packs:
+            return xp.sum(charges) / self.mu
+        return layout.total(charges if layout.is_whole else charges / layout.weighting) / self.mu
 
     def point(self, y: Array, W: Array, S: Array) -> Point:
         """The dual point that the formula above makes of these."""

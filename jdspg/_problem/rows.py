@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdspg._machine.linalg.layout import Layout
+from jdspg._machine.linalg.plain import position
 from jdspg._machine.linalg.spectrum import random_bits, signs
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -57,7 +58,7 @@ class Rows(NamedTuple):
         layout, gain, y = self.layout, self.gain, self.scale * y
         return self._either(
             lambda terms: terms.adjoint(layout, gain, y),
-            lambda: gain * layout.pack(algebra.adjoint(self.constraints, y, layout.n)),
+            lambda: gain * layout.pack(algebra.pull_back(self.constraints, y, layout.n)),
         )
 
     @property
@@ -118,7 +119,7 @@ class Rows(NamedTuple):
             if isinstance(form, Dense):
                 return layout.pack(xp.item(form.A, k))
             unit = (layout.arrays.arange(m, dtype=np.int32) == k).astype(layout.dtype)
-            return layout.pack(algebra.adjoint(self.constraints, unit, layout.n))
+            return layout.pack(algebra.pull_back(self.constraints, unit, layout.n))
 
         return extract(layout, matrix_of, m)
 
@@ -141,21 +142,21 @@ class Rows(NamedTuple):
         if isinstance(form := self.constraints._form, Triplets) and form.fixes_entries:
             norms = abs(self.apply(xp.ones_like(self.gain)))
             return xp.where(norms > 0, norms, 1)
-        bits = random_bits(self.layout.arrays.arange(1, len(self.gain) + 1, dtype=np.uint32))
+        layout, dtype = self.layout, self.gain.dtype
+        bits = random_bits(layout.arrays.arange(1, len(self.gain) + 1, dtype=np.uint32))
         bits ^= bits >> 16
 
-        def probe(index: Array) -> Array:
-            return signs(bits, index.astype(np.uint32), self.gain.dtype)
+        def add_probe(index: Array, total: Array) -> Array:
+            return total + abs(self.apply(signs(bits, index.astype(np.uint32), dtype))) / PROBES
 
-        if isinstance(form, Dense) and len(self.scale) > FEW_ROWS:
-            # One pass over A serves all.
-            each = xp.vmap(probe, self.layout.arrays.arange(PROBES, dtype=np.int32))
-            stack = xp.vmap(self.layout.unpack, self.gain[None] * each)
-            norms = self.scale * xp.mean(abs(algebra.apply(self.constraints, stack)), axis=0)
+        if isinstance(form, Dense) and len(self.scale) >= PROBES:
+            # One pass over A serves all, and they take no more memory than it does.
+            bits = bits[position(layout.n, *layout.arrays.indices((layout.n,) * 2, np.int32))]
+            each = signs(bits[None], np.arange(PROBES, dtype=np.uint32)[:, None, None], dtype)
+            images = algebra.apply(self.constraints, layout.unpack(self.gain)[None] * each)
+            norms = self.scale * xp.mean(abs(images), axis=0)
         else:
-            norms = xp.fori_loop(
-                PROBES, lambda k, total: total + abs(self.apply(probe(k))) / PROBES, 0 * self.scale
-            )
+            norms = xp.fori_loop(PROBES, add_probe, 0 * self.scale)
         return xp.where(norms > 0, norms, 1)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jdspg._machine.runtime.xp import Array
 
-from . import cliques
+from . import cliques, spectrum
 from .layout import Layout
 from .pattern import Pattern
 
@@ -69,7 +69,7 @@ class Chordal(Layout):
     def empty_space(self) -> Array:
         return np.zeros(0, np.float32)
 
-    def leading_space(self, Z: Array) -> Array:
+    def leading_space(self, Z: Array, damping: Array = spectrum.DAMPING) -> Array:
         return self.empty_space()
 
     def precondition(self, space: Array, V: Array, metric: Array) -> Array:

@@ -152,7 +152,7 @@ class Layout(abc.ABC):
         """Tr((Z X - I)^2)."""
 
     @abc.abstractmethod
-    def leading_space(self, Z: Array) -> Array:
+    def leading_space(self, Z: Array, damping: Array = spectrum.DAMPING) -> Array:
         """U' and diag(gain) U' for `precondition`, in float32; see `spectrum`."""
 
     @abc.abstractmethod

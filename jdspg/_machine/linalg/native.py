@@ -15,6 +15,7 @@ from jdspg._machine.kernels import Like
 from jdspg._machine.kinds import Tree
 from jdspg._machine.runtime.xp import Array
 
+from . import spectrum
 from .layout import Layout
 
 
@@ -57,7 +58,7 @@ class Native(Layout):
         return self.call("unpack", [result], packed, self._or_ones(d, packed), *filler)[0]
 
     def _or_ones(self, d: Array | None, like: Array) -> Any:
-        return np.ones(0, like.dtype) if d is None else d
+        return np.empty(0, like.dtype) if d is None else d
 
     def outer(self, d: Array) -> Array:
         return self.call("outer", [Like((self.length,), d.dtype)], d)[0]
@@ -99,8 +100,8 @@ class Native(Layout):
     def smallest_eigenvalue(self, V: Array, Z: Array) -> Array:
         return self.call("smallest_eigenvalue", self.numbers(), V, Z)[0]
 
-    def leading_space(self, Z: Array) -> Array:
-        return self.call("leading_space", [self.empty_space()], Z.astype(np.float32))[0]
+    def leading_space(self, Z: Array, damping: Array = spectrum.DAMPING) -> Array:
+        return self.call("leading_space", [self.empty_space()], Z.astype(np.float32), damping)[0]
 
     def precondition(self, space: Array, V: Array, metric: Array) -> Array:
         return self.call("precondition", [V], space, V, metric)[0]

@@ -107,7 +107,7 @@ class Plain(Layout):
         half = solve_lower(L, self.unpack(V))
         return eigh(solve_lower(L, half.T))[0][0]
 
-    def leading_space(self, Z: Array) -> Array:
+    def leading_space(self, Z: Array, damping: Array = spectrum.DAMPING) -> Array:
         matrix = self.unpack(Z.astype(np.float32))
         if spectrum.rank(self.n) == self.n:
             values, U = eigh(matrix)
@@ -115,7 +115,7 @@ class Plain(Layout):
             Q = orthonormal(matmul(matrix, spectrum.sketch(self.n, self.arrays)))
             values, rotation = eigh(matmul(Q.T, matmul(matrix, Q)))
             U = matmul(Q, rotation)
-        space = xp.stack([U.T, spectrum.gain(values)[:, None] * U.T])
+        space = xp.stack([U.T, spectrum.gain(values, damping)[:, None] * U.T])
         return xp.nan_to_num(space, posinf=0, neginf=0)
 
     def precondition(self, space: Array, V: Array, metric: Array) -> Array:

@@ -15,8 +15,8 @@ from numpy.typing import DTypeLike
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
-# T's eigenvalues stay below 1 / DAMPING. Iterations are flat from 0.02 to 0.1.
-DAMPING = 0.04
+# T's eigenvalues stay below one over the damping. Under a box, 0.04 takes a tenth more iterations.
+DAMPING = np.float32(0.1)
 # Ritz values below this are unreliable in float32 when Z is ill-conditioned.
 SMALLEST_RITZ_VALUE = 0.5
 
@@ -45,7 +45,7 @@ def sketch(n: int, arrays: Any) -> Array:
     return signs(random_bits(seeds), 31, np.float32)
 
 
-def gain(ritz_values: Array) -> Array:
+def gain(ritz_values: Array, damping: Array) -> Array:
     """The eigenvalues of T - I."""
     values = xp.maximum(ritz_values, SMALLEST_RITZ_VALUE)
-    return values / (1 + DAMPING * values) - 1
+    return values / (1 + damping * values) - 1

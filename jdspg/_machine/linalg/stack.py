@@ -120,8 +120,8 @@ class Stack(Layout):
         squares = abs(self._each(self.part.squared_residual, Z, X))
         return self._weighted(squares / xp.maximum(1 - xp.sqrt(squares), 0))
 
-    def leading_space(self, Z: Array) -> Array:
-        return self._each(self.part.leading_space, Z)
+    def leading_space(self, Z: Array, damping: Array = spectrum.DAMPING) -> Array:
+        return self._each(lambda own: self.part.leading_space(own, damping), Z)
 
     def precondition(self, space: Array, V: Array, metric: Array) -> Array:
         return self._each(self.part.precondition, space, V, metric)

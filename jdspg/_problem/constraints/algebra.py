@@ -15,10 +15,15 @@ def apply(constraints: Constraints, X: Array) -> Array:
     return constraints._form.apply(X, len(constraints.b))
 
 
+def pull_back(constraints: Constraints, y: Array, n: int) -> Array:
+    """A matrix whose symmetric part is A'y."""
+    assert not isinstance(constraints._form, Function)
+    return constraints._form.pull_back(y, n)
+
+
 def adjoint(constraints: Constraints, y: Array, n: int) -> Array:
     """The symmetric matrix A'y."""
-    assert not isinstance(constraints._form, Function)
-    return symmetrize(constraints._form.pull_back(y, n))
+    return symmetrize(pull_back(constraints, y, n))
 
 
 def fixed_entries(constraints: Constraints, n: int, active: Array) -> Array | None:

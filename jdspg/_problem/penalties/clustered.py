@@ -1,6 +1,7 @@
 """The lasso, with a pull between every two edges that makes them share values."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -41,7 +42,7 @@ class Clustered(Extra):
     rho: Rho
     strength: Array
 
-    spares_diagonal = is_flat = is_norm = sorts = True
+    spares_diagonal = is_flat = is_norm = packs = sorts = True
 
     __repr__ = brief
 
@@ -51,32 +52,37 @@ class Clustered(Extra):
             differs = free & (cost != xp.max(xp.where(free, cost, 0), initial=0))
             yield differs.any(), "the rho of a Clustered must be the same for all edges"
 
+    def even(self, lengths: Array) -> Array:
+        return super().even(lengths) * xp.ones_like(lengths)
+
     def charges(self, X: Array) -> Array:
+        """They are in the order of the values, and not of the entries."""
         x = xp.sort(_above(X))
-        return 2 * self.strength * (_ranks(x, len(x)) * x)
+        return _like(X, self.strength * (_ranks(x, len(x)) * x), 0 * _diagonal(X))
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
         """The prox keeps the entries in order, and given that order the penalty is linear.
 
         A known zero pulls each other entry as the lasso does.
         """
-        if len(V) < 2:
+        if V.size == 1:
             return box.threshold(V, step)
-        v, free, pull = _above(V), ~_above(box.known_zero), step * self.strength
+        v, free, pull = _above(V), ~_above(box.known_zero), xp.ravel(step)[0] * self.strength
         order, count = xp.argsort(xp.where(free, v, np.inf)), xp.sum(free, dtype=V.dtype)
         levels = v[order] - pull * _ranks(v, count)
         # The known zeros come last, and out of the others' reach.
         beyond = xp.stop_gradient(2 * xp.max(abs(levels))) + np.finfo(V.dtype).tiny
         x = xp.put(xp.zeros_like(v), order, _isotonic(xp.where(free[order], levels, beyond)))
-        off = 1 - xp.of(V).eye(len(V), dtype=V.dtype)
-        raised = box.map(lambda cost: cost + self.strength * (len(v) - count) * off)
-        return raised.threshold(_matrix(x, diagonal(V)), step)
+        added = _like(
+            V, self.strength * (len(v) - count) * xp.ones_like(v), xp.zeros_like(_diagonal(V))
+        )
+        return box.map(lambda cost: cost + added).threshold(_like(V, x, _diagonal(V)), step)
 
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
         """Each cluster of edges moves by its mean."""
         numbers = _clusters(x := _above(X))
         shares = (x != 0).astype(dtype) / tied_sums(numbers, xp.ones_like(x, dtype))
-        return lambda E: _matrix(tied_sums(numbers, shares * _above(E)), diagonal(E))
+        return lambda E: _like(E, tied_sums(numbers, shares * _above(E)), _diagonal(E))
 
     def parameters(self, X: Array) -> Array:
         sizes = tied_sums(_clusters(x := _above(X)), np.ones(x.shape))
@@ -113,8 +119,17 @@ def _is_above(n: int, like: Array) -> Array:
     return plain.entries(n, jax.numpy.arange(n, n * (n + 1) // 2, dtype=np.int32))[::-1]
 
 
+def _diagonal(M: Array) -> Array:
+    """M may be full or packed."""
+    return diagonal(M) if M.ndim == 2 else M[: math.isqrt(2 * len(M))]
+
+
 def _above(M: Array) -> Array:
-    return M[_is_above(len(M), M)]
+    return M[_is_above(len(M), M)] if M.ndim == 2 else M[len(_diagonal(M)) :]
+
+
+def _like(M: Array, above: Array, diagonal: Array) -> Array:
+    return _matrix(above, diagonal) if M.ndim == 2 else xp.concatenate([diagonal, above])
 
 
 def _matrix(above: Array, diagonal: Array) -> Array:

@@ -140,6 +140,12 @@ class Box(Penalty):
         """
         return xp.where(X == 0, 0, self._cost(X > 0)) * xp.sign(X)
 
+    def charges(self, X: Array) -> Array:
+        """`slope(X) * X`, faster but with no derivative. `fmax` drops the NaN of infinity * 0."""
+        positive, negative = self.costs
+        both = positive * abs(X) if positive is negative else xp.fmax(positive * X, negative * -X)
+        return xp.fmax(both, 0)
+
     def slope_change(self, change: Self, X: Array, penalize_diagonal: Array) -> Array:
         """How `slope` of the expanded penalty follows a `change`, but for an asymmetric part."""
         own = jax.jvp(lambda p: p.on_diagonal(len(X), penalize_diagonal), (self,), (change,))[1]

@@ -35,6 +35,9 @@ MAX_VARIABLES, MAX_ROWS = 40, 40_000
 GROWTH, FEW_NEWTON_STEPS = 5.0, 6
 # Beyond this, rounding spoils the step.
 MAX_STIFFNESS = 1e10
+# A user's prox is differentiated by differences, whose error grows as its stiffness to the power
+# 3 / 2. So that stays below this, while the rows' goes on.
+MAX_OWN_STIFFNESS = 1e4
 # A stride magnifies rounding in the dual point. So it falls once a step gains less than this.
 SETTLED_GAIN = 1e-11
 MAX_NEWTON_STEPS, MAX_BISECTIONS = 30, 60
@@ -87,7 +90,8 @@ def _by_rows(function: Linear, M: Array, like: Array) -> Array:
 
 def step(problem: Problem, A: Array, state: State) -> State:
     layout, rows, (y, W) = problem.layout, problem.rows, state.point[:2]
-    penalty = problem.penalty.in_metric(state.diagonal / xp.sqrt(state.stiffness))
+    most = MAX_STIFFNESS if problem.penalty.extra.trusted else MAX_OWN_STIFFNESS
+    penalty = problem.penalty.in_metric(state.diagonal / xp.sqrt(xp.minimum(state.stiffness, most)))
     y_stride = xp.ones_like(y)
     if rows is not None:
         y_stride = (

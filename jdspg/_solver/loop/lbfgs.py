@@ -1,8 +1,9 @@
 """Limited-memory BFGS on the entries that are free now, whichever were free for older pairs.
 
 An entry is free where `metric` is positive. `mixed` holds the gradient there, and elsewhere a step
-that the recursion leaves alone. If the penalty is no box, a `Face` stands in for the metric, and
-steps are those of W + t S, of which W takes the part along that face.
+that the recursion leaves alone. If the penalty is no box, all entries count as free. Its steps are
+those of W + t S, of which W takes the part along a face, so the recursion sees that part of each
+gradient.
 """
 
 from collections.abc import Callable
@@ -13,10 +14,10 @@ import numpy as np
 
 from jdspg._machine.kernels import Like
 from jdspg._machine.runtime import xp
-from jdspg._machine.runtime.xp import Array
+from jdspg._machine.runtime.xp import Array, State
 from jdspg._problem import twins
+from jdspg._problem.penalties.extra import Linear
 from jdspg._problem.point import Point
-from jdspg._problem.proximal import Face
 from jdspg._problem.scaled import Problem
 from jdspg._problem.twins import twin
 
@@ -42,9 +43,11 @@ class History(NamedTuple):
     def capacity(self) -> int:
         return len(self.pairs.step.W)
 
+    def slot(self, age: Array) -> Array:
+        return (self.newest - age.astype(np.int32)) % self.capacity
+
     def of_age(self, age: Array) -> Pair:
-        slot = (self.newest - age.astype(np.int32)) % self.capacity
-        return jax.tree.map(lambda ring: ring[slot], self.pairs)
+        return jax.tree.map(lambda ring: ring[self.slot(age)], self.pairs)
 
     def latest(self) -> "History":
         """With the newest pair alone."""
@@ -86,28 +89,14 @@ def remember(history: History, pair: Pair, keep: Array, age: Array) -> History:
     return History(pairs, slot, xp.where(keep, xp.minimum(history.usable + 1, limit), 0))
 
 
-def _on_free(vector: Point, metric: Array | Face, is_step: bool) -> Point:
-    if not isinstance(metric, Face):
-        return Point(vector.y, xp.where(metric > 0, vector.W, 0))
-    return Point(vector.y, (metric.step_along if is_step else metric.along)(vector.W))
+def _on_free(pair: Pair, metric: Array) -> Pair:
+    return Pair(*(Point(part.y, xp.where(metric > 0, part.W, 0)) for part in pair))
 
 
-def _restricted(pair: Pair, metric: Array | Face, forward: bool) -> Pair:
-    """Each loop takes the product with one of the two, and adds the other.
-
-    Across a face, that other one carries the change in S.
-    """
-    step, drop = pair
-    if not (isinstance(metric, Face) and forward):
-        step = _on_free(step, metric, True)
-    if not isinstance(metric, Face) or forward:
-        drop = _on_free(drop, metric, False)
-    return Pair(step, drop)
-
-
-def _add(a: Point, factor: Array, b: Point) -> Point:
+def _add(a: State, factor: Array, b: State) -> State:
     # A pair may hold NaN, which a zero factor must not let through.
-    return jax.tree.map(lambda u, v: xp.where(factor == 0, u, u + factor.astype(u.dtype) * v), a, b)
+    moved = jax.tree.map(lambda u, v: u + factor.astype(u.dtype) * v, a, b)
+    return xp.choose(factor == 0, a, moved)
 
 
 def _each_pair(problem: Problem, history: History, visit: Callable, state: Any) -> Any:
@@ -118,14 +107,39 @@ def _each_pair(problem: Problem, history: History, visit: Callable, state: Any) 
     return xp.scan(lambda old, k: xp.choose(k < history.usable, visit(k, old), old), state, indices)
 
 
-@twin(twins.backward)
+def with_drops(problem: Problem, history: History, function: Linear) -> History:
+    """With `function` applied to the part in W of each."""
+    step, (y, drops) = history.pairs.step, history.pairs.drop[:2]
+
+    def visit(age: Array, ring: Array) -> Array:
+        return xp.put(ring, slot := history.slot(age), function(xp.item(drops, slot)))
+
+    if history.capacity == 1:
+        ring = function(drops[0])[None]
+    else:
+        ring = _each_pair(problem, history, visit, problem.layout.zeros_like(drops))
+    return history._replace(pairs=Pair(step, Point(y, ring)))
+
+
+def less_drops(problem: Problem, history: History, weights: Array, W: Array) -> Array:
+    """The part in W of what `backward` would give, for other drops that had these weights."""
+
+    def visit(age: Array, rest: Array) -> Array:
+        return _add(rest, -weights[age, 1], xp.item(history.pairs.drop.W, history.slot(age)))
+
+    return (
+        visit(np.int32(0), W) if history.capacity == 1 else _each_pair(problem, history, visit, W)
+    )
+
+
+@twin(twins.backward, any_penalty=True)
 def backward(
     problem: Problem, history: History, metric: Array, mixed: Point
 ) -> tuple[Point, Array]:
     """From the newest pair to the oldest: the vector to precondition, and the pairs' weights."""
 
     def visit(age: Array, old: _Descent) -> _Descent:
-        step, drop = _restricted(history.of_age(age), metric, False)
+        step, drop = _on_free(history.of_age(age), metric)
         curvature, along = problem.inner(step, drop), problem.inner(step, old.q)
         weights = xp.where(curvature > 0, xp.stack([1 / curvature, along / curvature]), 0)
         return _Descent(_add(old.q, -weights[1], drop), xp.put(old.weights, age, weights))
@@ -134,7 +148,7 @@ def backward(
     return _each_pair(problem, history, visit, first)
 
 
-@twin(twins.forward)
+@twin(twins.forward, any_penalty=True)
 def forward(
     problem: Problem,
     history: History,
@@ -148,11 +162,10 @@ def forward(
 
     def visit(index: Array, q: Point) -> Point:
         age = history.usable - 1 - index
-        step, drop = _restricted(history.of_age(age), metric, True)
+        step, drop = _on_free(history.of_age(age), metric)
         inverse_curvature, share = weights[age]
         factor = share - inverse_curvature * problem.inner(drop, q)
         return _add(q, xp.where(inverse_curvature > 0, factor, 0), step)
 
-    W = alpha.astype(guess.W.dtype) * guess.W
-    W = W if isinstance(metric, Face) else xp.where(metric > 0, W, mixed.W)
+    W = xp.where(metric > 0, alpha.astype(guess.W.dtype) * guess.W, mixed.W)
     return _each_pair(problem, history, visit, Point(alpha * guess.y, W))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdspg._machine.linalg import spectrum
 from jdspg._machine.linalg.layout import Layout
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
@@ -33,6 +34,10 @@ MAX_TRIALS = 40
 MOST_GOOD_TRIALS = 4
 # One step changes the spectral length by at most the root of this factor.
 MAX_LENGTH_RATIO = 4.0
+# If the penalty is no box, so many steps show that it leaves Z nearly singular. The moves that are
+# slow are then along Z's leading eigenvectors. From there on the preconditioner is damped less, and
+# the prox takes longer strides. An easy problem would need twice the steps in that way.
+EASY_STEPS, DAMPINGS, SOFTENINGS = 48, np.float32([0.04, 0.001]), (0.0, 0.35)
 # The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
 EARLY_REFRESH, REFRESH_PERIOD = 5, 16
 # More inequalities may be active than can all hold. This ridge keeps their step finite.
@@ -91,7 +96,8 @@ class Parts(NamedTuple):
         self, problem: Problem, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Array]:
         steps, alpha, history, _, failed = memory
-        problem = dual.in_metric(problem, iterate.X)
+        softening = _by_effort(steps, np.array(SOFTENINGS, alpha.dtype))
+        problem = dual.in_metric(problem, iterate.X, softening)
         preconditioner, direction = _aim(problem, iterate, memory)
         coarse = ~failed & float32_suffices(problem, iterate)
         found = line_search(problem, iterate, direction, coarse)
@@ -122,6 +128,10 @@ def _aim(problem: Problem, iterate: Iterate, memory: Memory) -> tuple[Preconditi
     return xp.cond(due | (history.usable > 1), in_full, lambda: (old, quick))
 
 
+def _by_effort(steps: Array, values: np.ndarray) -> Array:
+    return xp.where(steps < EASY_STEPS, *values)
+
+
 def _has_inequalities(problem: Problem) -> bool:
     return problem.rows is not None and problem.rows.signs is not None
 
@@ -135,7 +145,8 @@ def build_preconditioner(
     problem: Problem, iterate: Iterate, old: Preconditioner, steps: Array
 ) -> Preconditioner:
     Z, root = dual.slack_matrix(problem, iterate.point), dual.root(problem, iterate.X)
-    new = Preconditioner(problem.layout.leading_space(Z * root), None)
+    damping = spectrum.DAMPING if problem.penalty.is_box else _by_effort(steps, DAMPINGS)
+    new = Preconditioner(problem.layout.leading_space(Z * root, damping), None)
     if problem.rows is None:
         return new
     rows = problem.rows.weighted(root)
@@ -190,24 +201,24 @@ def quasi_newton(
 ) -> Point:
     layout, W, X, dtype = problem.layout, iterate.point.W, iterate.X, lbfgs.dtype(problem)
     if problem.penalty.is_box:
-        free, mixed_W = divide(problem, W, X, alpha, dtype)
+        seen, (metric, mixed_W) = history, divide(problem, W, X, alpha, dtype)
     else:
-        free, mixed_W = (
+        face, ascent = (
             problem.penalty.face(W, iterate.point.S, dtype),
             iterate.ascent.W.astype(dtype),
         )
-    mixed = Point(iterate.gradient.y, mixed_W)
-    q, weights = lbfgs.backward(problem, history, free, mixed)
-    if problem.penalty.is_box:
-        V = layout.precondition(space, q.W, free)
-    else:
-        # Across the face, a spectral step of length one takes S to X, and a longer one overshoots.
-        along, spectral = free.along(q.W), free.stride / xp.maximum(alpha, 1).astype(dtype)
+        seen, mixed_W = lbfgs.with_drops(problem, history, face.along), face.along(ascent)
         metric = layout.outer((layout.diag(X) ** -0.5).astype(dtype))
-        V = layout.precondition(space, along, metric) - spectral * along
-        V = free.step_along(V) + spectral * q.W
+    mixed = Point(iterate.gradient.y, mixed_W)
+    q, weights = lbfgs.backward(problem, seen, metric, mixed)
+    V = layout.precondition(space, q.W, metric)
+    if not problem.penalty.is_box:
+        # Across the face, a spectral step of length one takes S to X, and a longer one overshoots.
+        spectral = face.stride / xp.maximum(alpha, 1).astype(dtype)
+        whole = lbfgs.less_drops(problem, history, weights, ascent)
+        V = face.step_along(V - spectral * q.W) + spectral * whole
     guess = Point(q.y if inverse is None else inverse(q.y), V)
-    return lbfgs.forward(problem, history, free, mixed, guess, weights, alpha)
+    return lbfgs.forward(problem, seen, metric, mixed, guess, weights, alpha)
 
 
 @twin(twins.divide)

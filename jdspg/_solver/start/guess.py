@@ -64,6 +64,7 @@ def choose(problem: Problem, warm: Point | None = None, usable: Array = np.False
         usable &= xp.isfinite(problem.inner(warm, warm))
         bold = xp.choose(usable, warm._replace(S=None) if penalty.is_box else warm, bold)
     shares = xp.choose(usable, *np.array([WARM_SHARES, COLD_SHARES], safe.dtype))
+    measured = dual.in_metric(problem, bold.S).penalty
 
     def blend(index: Array) -> Point:
         share = xp.item(shares, index)
@@ -73,7 +74,7 @@ def choose(problem: Problem, warm: Point | None = None, usable: Array = np.False
         safer = xp.where(layout.on_diagonal, box.upper, safe)
         W = xp.where(layout.on_diagonal & ~usable, safer, share * bold.W + (1 - share) * safer)
         S = xp.where(layout.on_diagonal, bold.S, share * bold.S)
-        return dual.in_metric(problem, S).penalty.point(share * bold.y, W, S)
+        return measured.point(share * bold.y, W, S)
 
     def try_next(search: _Search) -> _Search:
         point = blend(search.best + 1)

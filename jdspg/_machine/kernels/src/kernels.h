@@ -32,7 +32,7 @@ void compose(const Call&);              // layout, basis B, values -> B diag(val
 void rotate(const Call&);               // layout, B, V, back -> B'V B, or B V B'
 void composed_congruence(const Call&);  // layout, B, values, V -> Q V Q, for that Q
 void squared_residual(const Call&);     // layout, Z, X -> Tr((Z X - I)^2)
-void leading_space(const Call&);        // layout, Z -> space
+void leading_space(const Call&);        // layout, Z, damping -> space
 void precondition(const Call&);         // layout, space, V, M -> M (T (M V) + (M V) T) / 2
 
 // steps.cc; "iterate" stands for W, X, and the costs of positive and of negative entries

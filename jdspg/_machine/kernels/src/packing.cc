@@ -63,7 +63,15 @@ void outer(const Call& call) {
     const Layout layout(call);
     const auto d = call.input<T>(2, layout.n);
     const auto packed = layout.output<T>(call, 0, 1);
-    for_each_packed(layout, [=](Index i, Index j, Index k) { packed[k] = d[i] * d[j]; });
+    for (const Block& block : layout.blocks) {
+      std::vector<T> own(block.size());
+      ranges::transform(block.variables, own.begin(), [=](Index i) { return d[i]; });
+      block.for_each_column([&](Index j) {
+        packed[block.variables[j]] = own[j] * own[j];
+        ranges::transform(std::span(own).subspan(j + 1), packed.begin() + block.start(j),
+                          [factor = own[j]](T other) { return other * factor; });
+      });
+    }
   });
 }
 

@@ -138,7 +138,7 @@ void squared_residual(const Call& call) {
 // reasons.
 namespace {
 
-constexpr float damping = 0.04f, smallest_ritz_value = 0.5f;
+constexpr float smallest_ritz_value = 0.5f;
 
 Index rank(Index n) { return std::min(n, std::max<Index>(24, n / 8)); }
 
@@ -183,6 +183,7 @@ bool find_ritz_pairs(View<float> Z, View<float> vectors, std::span<float> values
 
 void leading_space(const Call& call) {
   const Layout layout(call);
+  const float damping = call.scalar<float>(3);
   ranges::fill(call.output<float>(0, 2 * layout.n * rank(layout.n)), 0);
   for (const Block& block : layout.blocks) {
     const Space space(call.outputs[0], layout, block);
