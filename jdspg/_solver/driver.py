@@ -2,12 +2,11 @@
 
 import dataclasses
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdspg._machine.runtime import xp
+from jdspg._machine.runtime import hosted, xp
 from jdspg._machine.runtime.routes import Route, routed
 from jdspg._machine.runtime.xp import Array
 from jdspg._problem.data import Data
@@ -44,12 +43,6 @@ def _solve(route: Route, data: Data, settings: Settings) -> Solution:
     return route.where_needed(after_sweeps)(swept.status == RUNNING, swept, usable, data, settings)
 
 
-class _Round(NamedTuple):
-    before: Solution
-    usable: Array  # whether that has a point to start from
-    first: Any
-
-
 def _go_on(
     route: Route,
     data: Data,
@@ -64,12 +57,36 @@ def _go_on(
     if not finish.cover(data, settings):
         return loop.run(route, data, settings, start, done, None)
 
+    compiled = getattr(settings.method, "finish", None) == "compiled"
+    if not route.traced or (route.native and not compiled and hosted.can_take(data, settings)):
+        now = loop.run(route, data, settings, start, done, np.True_)
+        rest = functools.partial(route.seldom, _after_loop, route, data, settings, now, like=now)
+        return xp.cond(now.status == RUNNING, rest, lambda: now)
+    return _in_rounds(route, data, settings, start, done)
+
+
+def _after_loop(route: Route, data: Data, settings: Settings, before: Solution) -> Solution:
+    now = finish.run(route, data, settings, before)
+    if now.status != RUNNING:
+        return now
+    return loop.run(route, data, settings, WarmStart.of(now), now.iterations, np.False_)
+
+
+class _Round(NamedTuple):
+    before: Solution
+    usable: Array  # whether that has a point to start from
+    first: Any
+
+
+def _in_rounds(
+    route: Route, data: Data, settings: Settings, start: WarmStart | None, done: Array
+) -> Solution:
+    """The same where all is compiled, so that the loop is compiled once."""
+
     def one_round(old: _Round) -> _Round:
         start = WarmStart.of(old.before, old.usable)
         now = loop.run(route, data, settings, start, old.before.iterations, old.first)
-        compiled = getattr(settings.method, "finish", None) == "compiled"
-        call: Any = operator.call if compiled else functools.partial(route.seldom, like=now)
-        unfinished = functools.partial(call, finish.run, route, data, settings, now)
+        unfinished = functools.partial(finish.run, route, data, settings, now)
         return _Round(xp.cond(now.status == RUNNING, unfinished, lambda: now), np.True_, np.False_)
 
     zeros = blank(data.C, data.m)

@@ -40,15 +40,26 @@ def add(a: Any, factor: Array, b: Any) -> Any:
     return jax.tree.map(lambda u, v: u + factor * v, a, b)
 
 
-def solve(system: System, right: Any, unfinished: Callable[[State], Array]) -> State:
-    """The first pass has no direction and only preconditions, so that this is compiled once."""
+def solve(
+    system: System,
+    right: Any,
+    unfinished: Callable[[State], Array],
+    start: Any = None,
+    is_zero: Array = np.True_,
+) -> State:
+    """From a `start`, unless that `is_zero`, the `solution` is what must be added to that.
+
+    The first pass only finds the residual and preconditions it, so that each is compiled once.
+    """
 
     def step(old: State) -> State:
         first = old.steps < 0
-        image = xp.cond(first, lambda: old.direction, lambda: system.product(old.direction))
+        image = xp.cond(
+            first & is_zero, lambda: old.direction, lambda: system.product(old.direction)
+        )
         curvature = system.inner(old.direction, image)
-        inverse = xp.where(curvature > 0, 1 / curvature, 0)
-        r = add(old.residual, -old.size * inverse, image)
+        inverse = xp.where((curvature > 0) & ~first, 1 / curvature, 0)
+        r = add(old.residual, xp.where(first, -1, -old.size * inverse), image)
         z = system.precondition(r)
         size = xp.where(first | (curvature > 0), system.inner(r, z), 0)
         return State(
@@ -65,5 +76,6 @@ def solve(system: System, right: Any, unfinished: Callable[[State], Array]) -> S
 
     zero = jax.tree.leaves(right)[0].dtype.type(0)
     zeros = jax.tree.map(xp.zeros_like, right)
-    start = State(zeros, right, zeros, zero, zero, zero, zero, np.int32(-1))
-    return xp.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, start)
+    direction = zeros if start is None else start
+    first = State(zeros, right, direction, zero, zero, zero, zero, np.int32(-1))
+    return xp.while_loop(lambda now: (now.steps < 0) | unfinished(now), step, first)

@@ -95,17 +95,29 @@ def _outline(function: Callable[..., Any], arguments: tuple) -> Any:
     return outline[0]
 
 
-def call(function: Callable[..., Any], *arguments: Any, like: Tree = None) -> Any:
-    """`function(*arguments)`, for a function of a module. `like` saves tracing it for its shapes.
-
-    It is compiled after all if an argument holds a user's function.
-    """
+def _described(function: Callable[..., Any], arguments: tuple) -> tuple[_Task, list[Any]] | None:
+    """With the leaves of the arguments; None if one holds a user's function."""
     try:
         leaves, structure = jax.tree.flatten(_prepared(arguments))
         fixed = [None if _is_array(leaf) else leaf for leaf in leaves]
         _pickled(task := _Task(function, structure, fixed, _slots(leaves, _is_array), []))
     except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return task, leaves
+
+
+def can_take(*arguments: Any) -> bool:
+    return _described(can_take, arguments) is not None
+
+
+def call(function: Callable[..., Any], *arguments: Any, like: Tree = None) -> Any:
+    """`function(*arguments)`, for a function of a module. `like` saves tracing it for its shapes.
+
+    It is compiled after all unless the host `can_take` the arguments.
+    """
+    if (described := _described(function, arguments)) is None:
         return function(*arguments)
+    task, leaves = described
     if like is None:
         found, tree = jax.tree.flatten(_outline(function, arguments))
         results = _slots(found, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))

@@ -108,9 +108,10 @@ def faults(arrays: Any, constraints: Constraints, n: int) -> Iterator[tuple[Any,
                 index = arrays.asarray(index)
                 outside = xp.any((index < 0) | (index >= end))
                 yield outside, f"constraints: an index in {name} is out of range [0, {end})"
-    elif visible(form):
+    elif is_traced(form) == (arrays is jnp):
         message = "constraints: fn must be linear in X and finite; move any constant term into b"
-        with jax.ensure_compile_time_eval() if arrays is np else contextlib.nullcontext():
+        # `ensure_compile_time_eval` would compile each of its operations on its own.
+        with jax.core.eval_context() if arrays is np else contextlib.nullcontext():
             linear = _is_linear(Constraints(np.zeros(m, constraints.b.dtype), form), n)
         yield ~arrays.asarray(linear), message
     for name, array in numbers.items():

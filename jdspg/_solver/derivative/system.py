@@ -258,7 +258,6 @@ def _preconditioner(hessian: Hessian, stiff: Array | None) -> Callable[[Point], 
 
 class _Pass(NamedTuple):
     solution: Any
-    residual: Any
     size: Array  # of the residual at the start of the last pass
     first_size: Array
     steps: Array
@@ -283,15 +282,14 @@ def _restarted_cg(
             return wanted & (now.size > enough / 2) & (old.steps + now.steps < max_iter)
 
         rough = system._replace(product=lambda u: system.product(u, old.coarse))
-        end = krylov.solve(rough, old.residual, unfinished)
+        end = krylov.solve(rough, right, unfinished, old.solution, old.steps == 0)
         moved, u = end.steps > 0, krylov.add(old.solution, 1.0, end.solution)
-        r = xp.cond(moved, lambda: krylov.add(right, -1.0, system.product(u)), lambda: old.residual)
         size = jnp.where(old.coarse & moved, jnp.inf, end.first_size)
         initial = jnp.where(old.steps == 0, end.first_size, old.first_size)
-        return _Pass(u, r, size, initial, old.steps + end.steps, jnp.bool(False), moved)
+        return _Pass(u, size, initial, old.steps + end.steps, jnp.bool(False), moved)
 
     zeros, zero = jax.tree.map(jnp.zeros_like, right), jnp.zeros_like(aim)
-    first = _Pass(zeros, right, zero + jnp.inf, zero, jnp.int32(0), coarse, jnp.bool(True))
+    first = _Pass(zeros, zero + jnp.inf, zero, jnp.int32(0), coarse, jnp.bool(True))
     last = xp.while_loop(lambda this: this.unfinished, one_pass, first)
     residual = jnp.where(last.first_size == 0, 0, jnp.sqrt(abs(last.size / last.first_size)))
     return last.solution, residual, last.steps

@@ -50,7 +50,7 @@ class State(NamedTuple):
 
     X: Array
     point: Point
-    diagonal: Array  # of the last X that was a minimum: it sets the strides
+    diagonal: Array  # mostly of the last X that was a minimum: it sets the strides
     stiffness: Array
     miss: Array  # of X, from S and from the rows
     ray: Array
@@ -155,12 +155,13 @@ def step(problem: Problem, A: Array, state: State) -> State:
     stuck = ((state.stiffness >= MAX_STIFFNESS) | (steps > FEW_NEWTON_STEPS)) & ~(
         miss < 0.99 * state.miss
     )
-    stuck |= failed & (state.stiffness == 1)
+    # If X has grown far, even the least stiffness is too much in the units that it had.
+    stuck |= (too_stiff := failed & (state.stiffness == 1))
     return State(
         X=X,
         # Once more through the prox, with a stride that leaves less rounding.
         point=xp.choose(settled, dual.in_metric(problem, X).penalty.point(*new[:3]), state.point),
-        diagonal=xp.where(settled, layout.diag(X), state.diagonal),
+        diagonal=xp.where(settled | too_stiff, layout.diag(X), state.diagonal),
         stiffness=xp.clip(factor * state.stiffness, 1, MAX_STIFFNESS),
         miss=xp.where(settled, miss, state.miss),
         ray=ray,

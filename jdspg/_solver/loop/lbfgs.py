@@ -101,6 +101,8 @@ def _add(a: State, factor: Array, b: State) -> State:
 
 def _each_pair(problem: Problem, history: History, visit: Callable, state: Any) -> Any:
     """A loop of a fixed length has no test to wait for."""
+    if history.capacity == 1 and problem.layout.traced:
+        return xp.choose(history.usable > 0, visit(np.int32(0), state), state)
     if not problem.route.waits:
         return xp.fori_loop(history.usable, visit, state)
     indices = np.arange(history.capacity, dtype=np.int32)
@@ -114,10 +116,7 @@ def with_drops(problem: Problem, history: History, function: Linear) -> History:
     def visit(age: Array, ring: Array) -> Array:
         return xp.put(ring, slot := history.slot(age), function(xp.item(drops, slot)))
 
-    if history.capacity == 1:
-        ring = function(drops[0])[None]
-    else:
-        ring = _each_pair(problem, history, visit, problem.layout.zeros_like(drops))
+    ring = _each_pair(problem, history, visit, problem.layout.zeros_like(drops))
     return history._replace(pairs=Pair(step, Point(y, ring)))
 
 
@@ -127,9 +126,7 @@ def less_drops(problem: Problem, history: History, weights: Array, W: Array) -> 
     def visit(age: Array, rest: Array) -> Array:
         return _add(rest, -weights[age, 1], xp.item(history.pairs.drop.W, history.slot(age)))
 
-    return (
-        visit(np.int32(0), W) if history.capacity == 1 else _each_pair(problem, history, visit, W)
-    )
+    return _each_pair(problem, history, visit, W)
 
 
 @twin(twins.backward, any_penalty=True)
