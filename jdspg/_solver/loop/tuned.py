@@ -37,7 +37,7 @@ MAX_LENGTH_RATIO = 4.0
 # If the penalty is no box, so many steps show that it leaves Z nearly singular. The moves that are
 # slow are then along Z's leading eigenvectors. From there on the preconditioner is damped less, and
 # the prox takes longer strides. An easy problem would need twice the steps in that way.
-EASY_STEPS, DAMPINGS, SOFTENINGS = 48, np.float32([0.04, 0.001]), (0.0, 0.35)
+EASY_STEPS, DAMPINGS, SOFTENINGS = 48, np.array([0.04, 0.001], np.float32), (0.0, 0.35)
 # The preconditioner is rebuilt at step 0, at this one, and at every multiple of the period.
 EARLY_REFRESH, REFRESH_PERIOD = 5, 16
 # More inequalities may be active than can all hold. This ridge keeps their step finite.
