@@ -13,6 +13,9 @@ from . import chance, ebic, refit
 from .batches import solve_paths
 from .ebic import Criterion, Points
 
+# Far below the price of an edge, and below any digit of a score that is reported.
+SCORE_ERROR = 1e-3
+
 
 class Stacked(NamedTuple):
     """Each method takes `items` of the stack, in order. An item may come many times."""
@@ -56,7 +59,8 @@ class Stacked(NamedTuple):
             is_new = np.diff(items[wanted], prepend=-1) != 0
             is_new[1:] |= (graphs[wanted[1:]] != graphs[wanted[:-1]]).any(axis=(1, 2))
             new = wanted[is_new]
-            refits, C = self.refitted(items[new], graphs[new]), self.stack[items[new]]
+            rough = self._for_scores(criterion.count)
+            refits, C = rough.refitted(items[new], graphs[new]), self.stack[items[new]]
             deviance, X = (
                 refits.objective / mu + self.data.n * np.log(mu),
                 np.asarray(refits.precision) / mu,
@@ -65,6 +69,12 @@ class Stacked(NamedTuple):
             for field, values in zip(points, found.at(np.cumsum(is_new) - 1), strict=True):
                 field[wanted] = values
         return points, fits
+
+    def _for_scores(self, count: float) -> "Stacked":
+        """A refit has no faint edges to settle, so it need only be near enough for its score."""
+        aim, tol = self.settings.aim, self.settings.tol
+        aim = np.clip(SCORE_ERROR / (count * self.data.n), aim, tol).astype(aim.dtype)
+        return self._replace(settings=self.settings._replace(aim=aim))
 
     def _status(self, fits: Solution) -> np.ndarray:
         return np.where(abs(fits.gap) <= self.gap, 0, fits.status)
