@@ -64,6 +64,9 @@ def draw_latent(seed: int, dtype: type) -> tuple[Latent, float, str]:
     units, size, common = _common(rng, n, dtype)
     C, label = correlation(rng, n)
     t = float(dtype(size * 10 ** rng.uniform(-1.5, 0.7)))
+    if rng.random() < 0.25:
+        own = 10 ** rng.uniform(-2, 2, n)
+        units, label = units * np.outer(own, own), label + ", units far apart"
     return Latent((units * C).astype(dtype), t=t, **common), size, f"n = {n}, {label}"
 
 

@@ -18,10 +18,11 @@ class Tuned:
     Attributes:
         pure_xla: True runs on the CPU what accelerators always run: XLA's own operations in place
             of the native kernels, and the items of a batch together. It is much slower.
-        finish: Whether to use Newton's method. Compiled code on the CPU leaves it to NumPy.
-            "compiled" compiles it too, which takes seconds, and pays if a program solves hundreds
-            of small ill-conditioned problems. False leaves it out, so that those may run to
-            `max_iter`; on an accelerator or in an export, that saves most of the time to compile.
+        finish: Whether a slow solve turns to Newton's method, or with hidden factors to ADMM.
+            Compiled code on the CPU leaves that to NumPy. "compiled" compiles it too, which takes
+            seconds, and pays if a program solves hundreds of small ill-conditioned problems. False
+            leaves it out, so that those may run to `max_iter`; on an accelerator or in an export,
+            that saves most of the time to compile.
     """
 
     pure_xla: bool = dataclasses.field(default=False, metadata={"static": True})

@@ -265,11 +265,17 @@ def test_any_units_converge_and_a_restart_stays_converged(options, free):
             assert abs(primal - dual) < 1.1e-8 * N * mu and (S == 0).any()
 
 
+def test_any_units_converge_at_a_size_where_float32_starts():
+    x = (noise(300, 160) + noise(300, 1)) * np.geomspace(0.01, 100, 160)
+    problem = Latent(np.cov(x.T), 0.1, 0.5)
+    assert_certified(problem, problem.solve(max_iter=300))
+
+
 def test_any_units_under_jit_and_in_float32():
     history = []
     with jax.enable_x64(False):
         fit = jax.jit(lambda C: solve_latent(C, 0.1, 0.2, callback=history.append))(in_units(0))
-        assert fit.converged and 100 < fit.iterations == history[-1].iteration
+        assert fit.converged and 20 < fit.iterations == history[-1].iteration
 
 
 @pytest.mark.filterwarnings("ignore::jdspg.ConvergenceWarning")

@@ -53,13 +53,13 @@ class State(NamedTuple):
     effort: linear.Effort
 
 
-def moving(problem: Problem) -> Array:
+def _moving(problem: Problem) -> Array:
     """The entries of W that have room to move. On the diagonal the upper bound is optimal."""
     return ~(problem.penalty.absent | problem.layout.on_diagonal)
 
 
-def sides_of(problem: Problem) -> Array:
-    return moving(problem)[None] & xp.isfinite(xp.stack(problem.penalty.costs))
+def _sides_of(problem: Problem) -> Array:
+    return _moving(problem)[None] & xp.isfinite(xp.stack(problem.penalty.costs))
 
 
 def _both(V: Array) -> Array:
@@ -74,7 +74,7 @@ def _products(problem: Problem, parts: Array, slacks: Array, room: Array, y: Arr
 
 def _count(problem: Problem) -> Array:
     """Of the sides."""
-    ones = sides_of(problem).astype(problem.C.dtype)
+    ones = _sides_of(problem).astype(problem.C.dtype)
     signs = problem.rows and problem.rows.signs
     return xp.maximum(
         _products(problem, ones, ones, None if signs is None else abs(signs), signs), 1
@@ -86,10 +86,10 @@ def start(problem: Problem, diagonal: Array, mu: Array) -> State:
 
     The barrier starts at 1 at least. A lower one triples the steps where X has far to grow.
     """
-    layout, penalty, sides = problem.layout, problem.penalty, sides_of(problem)
+    layout, penalty, sides = problem.layout, problem.penalty, _sides_of(problem)
     reach = layout.outer(xp.sqrt(mu / diagonal))
     W = (penalty.project(reach) + penalty.project(-reach)) / 2
-    W = xp.where(moving(problem), W, penalty.upper)
+    W = xp.where(_moving(problem), W, penalty.upper)
     slacks = xp.where(sides, xp.stack(penalty.costs) - _both(W), 1)
     X, Z = layout.from_diagonal(diagonal), layout.from_diagonal(mu / diagonal)
     barrier, half = xp.maximum(mu / problem.n, 1), xp.full_like(problem.mu, 0.5)
@@ -109,7 +109,7 @@ class Scaling(NamedTuple):
     products: Array  # the eigenvalues of X Z
 
 
-def scaling(layout: Layout, X: Array, Z: Array) -> Scaling:
+def _scaling(layout: Layout, X: Array, Z: Array) -> Scaling:
     """With Z = L L' and L'X L = U diag(e) U', M is inv(L)'U diag(sqrt(e)) U'inv(L)."""
     e, ahead, back = layout.pencil(X, Z)
     root = xp.sqrt(e)
@@ -121,7 +121,7 @@ def _divergence(layout: Layout, e: Array) -> Array:
     return layout.sum(e - 1 - xp.log(e))
 
 
-def safe_length(lowest: Array, *moves: tuple[Array, Array]) -> Array:
+def _safe_length(lowest: Array, *moves: tuple[Array, Array]) -> Array:
     """The longest safe step, up to 1, given the lowest relative eigenvalue of a matrix's change.
 
     Each of the `moves` is some positive values and their change.
@@ -133,9 +133,9 @@ def safe_length(lowest: Array, *moves: tuple[Array, Array]) -> Array:
 
 
 def step(problem: Problem, terms: Terms | None, state: State) -> State:
-    layout, sides = problem.layout, sides_of(problem)
+    layout, sides = problem.layout, _sides_of(problem)
     X, Z, point, parts, slacks, room = state[:6]
-    M, inverse_M, inverse_Z, products = scaling(layout, X, Z)
+    M, inverse_M, inverse_Z, products = _scaling(layout, X, Z)
     fall = xp.maximum(BARRIER_FALL, (1 - state.length) ** 2)
     barrier = fall * _products(problem, parts, slacks, room, point.y) / _count(problem)
     # The box has n times as many sides as the cone. In this ratio, neither runs ahead of the other.
@@ -146,7 +146,7 @@ def step(problem: Problem, terms: Terms | None, state: State) -> State:
     if rows is not None and room is not None:
         size = xp.where(rows.signs == 0, np.inf, abs(point.y))
         rows, b = rows._replace(added=room / size), b + rows.signs * barrier / size
-    hessian = Hessian(layout, M, inverse_M, moving(problem), stiffness.sum(0), rows)
+    hessian = Hessian(layout, M, inverse_M, _moving(problem), stiffness.sum(0), rows)
 
     mismatch = dual.slack_matrix(problem, point) - Z
     base = mu * inverse_Z - layout.congruence(M, mismatch)
@@ -164,8 +164,8 @@ def step(problem: Problem, terms: Terms | None, state: State) -> State:
     if rows is not None and room is not None:
         primal_moves.append((room, barrier / size - room - rows.added * rows.signs * pull.y))
         dual_moves.append((size, rows.signs * move.y))
-    primal = safe_length(lowest, *primal_moves)
-    length = safe_length(layout.smallest_eigenvalue(dZ, Z), *dual_moves)
+    primal = _safe_length(lowest, *primal_moves)
+    length = _safe_length(layout.smallest_eigenvalue(dZ, Z), *dual_moves)
     parts, slacks = parts + primal * d_parts, slacks + length * d_slacks
     room = None if room is None else room + primal * primal_moves[1][1]
     point = dual.advance(problem, point, length, move)

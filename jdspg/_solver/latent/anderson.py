@@ -15,9 +15,7 @@ from jdspg._machine.linalg.routines import eigh, matmul
 from jdspg._machine.runtime import xp
 from jdspg._machine.runtime.xp import Array
 
-# Small problems can afford a long memory.
-MEMORY, LONG_MEMORY, LARGEST_SIZE_FOR_LONG = 6, 20, 150
-RIDGE = 1e-8
+MEMORY, RIDGE = 6, 1e-8
 
 
 class Change(NamedTuple):
@@ -32,8 +30,7 @@ class History(NamedTuple):
 
 
 def empty(layout: Layout) -> History:
-    capacity = LONG_MEMORY if layout.n <= LARGEST_SIZE_FOR_LONG else MEMORY
-    rings = layout.zeros_like([Like((capacity, layout.length), layout.dtype)] * 3)
+    rings = layout.zeros_like([Like((MEMORY, layout.length), layout.dtype)] * 3)
     return History(Change(*rings), np.int32(0))
 
 

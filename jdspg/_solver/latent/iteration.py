@@ -24,14 +24,12 @@ from .visits import Task, Visit
 
 # After so many rejected steps in a row, Anderson's history is dropped.
 MAX_REJECTIONS = 3
-# This step tries D = 0: S and L can grow together at little cost, and are slow to shrink again.
-PLAIN_STEP = 24
 # A step may use up this share of the room that keeps C - D + W definite. A rejected one shrinks.
 ROOM, BACK_OFF = 0.8, 0.3
 # Steps without progress after which it has stalled.
 PATIENCE = 30
-# It is slow once it has cost as much as the rescue would: within these numbers of steps.
-HORIZON, LONGEST_HORIZON = 100, 3000
+# After so many steps it has cost about as much as the rescue would.
+HORIZON = 20
 
 
 class State(NamedTuple):
@@ -69,13 +67,11 @@ def _run(route: Route, data: Data, settings: Settings) -> LatentSolution:
     inner = data._replace(mu=xp.ones_like(data.mu), trace_penalty=None, widened=None)
     task, target = Task(problem, inner, settings, data.trace_penalty), settings.aim * data.n
 
-    horizon = min(HORIZON + problem.n**3 // 80, LONGEST_HORIZON)
-
     def resume(pause: Pause) -> Pause:
         state, threshold, kept = pause[:3]
 
         def is_late(now: State) -> Array:
-            return pause.may_rescue & (now.iterations >= horizon)
+            return pause.may_rescue & (now.iterations >= HORIZON)
 
         state = xp.while_loop(
             lambda now: (now.status == RUNNING) & ~(now.base.error < threshold) & ~is_late(now),
@@ -178,7 +174,7 @@ def _step(task: Task, state: State) -> State:
     base, iterations = state.base, state.iterations + 1
     started = xp.isfinite(base.value)
     # If the first D has no solution, the ordinary problem tells whether there is any.
-    plain = xp.where(started, iterations == PLAIN_STEP, state.rejections > 0)
+    plain = ~started & (state.rejections > 0)
     D = xp.cond(plain, lambda: xp.zeros_like(base.D), lambda: _proposal(task, state))
     new, inner_status = visits.visit(task, base, D)
     sound = xp.isfinite(new.value + new.error)
@@ -188,11 +184,9 @@ def _step(task: Task, state: State) -> State:
     change = anderson.Change(
         new.S - base.S, new.residual - base.residual, new.factors.D - base.factors.D
     )
-    stale = (rejections >= MAX_REJECTIONS) | (plain & accepted)
+    stale = rejections >= MAX_REJECTIONS
     history = state.history._replace(count=xp.where(stale, 0, state.history.count))
-    history = xp.cond(
-        sound & started & ~plain, lambda: anderson.remember(history, change), lambda: history
-    )
+    history = xp.cond(sound & started, lambda: anderson.remember(history, change), lambda: history)
     marks = xp.stack([new.value + new.noise, new.error / 0.9])
     better = sound & (marks < state.records)
     idle = xp.where(better.any(), 0, state.idle + 1)
@@ -200,7 +194,7 @@ def _step(task: Task, state: State) -> State:
     status = first_of(
         (plain & (inner_status == Status.UNBOUNDED.value), Status.UNBOUNDED),
         (sound & _is_endless(task, new), Status.UNBOUNDED),
-        ((idle > PATIENCE) | (plain & ~sound & ~started), Status.STALLED),
+        ((idle > PATIENCE) | (plain & ~sound), Status.STALLED),
         (
             (iterations >= settings.max_iter) | interrupted(settings.interrupt, iterations),
             Status.MAX_ITER,

@@ -8,18 +8,19 @@ from jdspg._machine.runtime import relay, xp
 from jdspg._machine.runtime.interrupts import interrupted
 from jdspg._machine.runtime.xp import Array
 
-from . import barrier, bound, factors, visits
+from . import alternation, bound, factors, visits
 from .bound import Answer
 from .visits import Task
 
-# The barrier takes about 40 steps. It ends after so many certificates without progress.
-MAX_STEPS, PATIENCE = 150, 4
-# Those start when its error is within this factor of the target, or below this for each variable.
-LOOK_AHEAD, ALWAYS_LOOK = 3.0, 1e-7
+# The lengths are corrected after each round. Rounds grow by one step in so many, so they settle.
+FIRST_ROUND, ROUND_GROWTH = 5, 50
+# Certificates start when the movement is below this for each variable, or below the target; or
+# after more steps than solvable problems take. They end after so many without progress.
+ALWAYS_LOOK, LATE, PATIENCE = 1e-9, 500, 10
 
 
 def covers(task: Task) -> bool:
-    return bool(task.settings.method.finish) and barrier.covers(task.problem.layout)  # type: ignore[union-attr]
+    return bool(task.settings.method.finish)  # type: ignore[union-attr]
 
 
 def run(
@@ -31,7 +32,7 @@ def run(
     if not covers(task):
         return best, iterations
     wanted = stuck & ~best.proof.proves(task.settings.aim)
-    return xp.cond(wanted, lambda: _by_barrier(task, best, iterations), lambda: (best, iterations))
+    return xp.cond(wanted, lambda: _alternated(task, best, iterations), lambda: (best, iterations))
 
 
 def _as_given(task: Task, S: Array, W: Array) -> Answer:
@@ -42,40 +43,53 @@ def _as_given(task: Task, S: Array, W: Array) -> Answer:
 
 
 class _Run(NamedTuple):
-    state: barrier.State
+    state: alternation.State
     best: Answer
     iterations: Array
+    shortfall: Array  # at the last progress
     idle: Array
 
 
-def _by_barrier(task: Task, best: Answer, done: Array) -> tuple[Answer, Array]:
+def _alternated(task: Task, best: Answer, done: Array) -> tuple[Answer, Array]:
     problem, _, settings, t = task
-    near = problem.n * xp.maximum(LOOK_AHEAD * settings.aim, ALWAYS_LOOK)
+    near = problem.n * xp.maximum(settings.aim, ALWAYS_LOOK)
+    late = xp.minimum(settings.max_iter, done + LATE)
 
-    def certified(state: barrier.State) -> Answer:
-        """An ordinary solve gives S its zeros, and can only lower the objective."""
-        base = visits.unsolved(task, barrier.sparse(problem, state), state.W)
-        base = base._replace(value=xp.zeros_like(t), error=problem.n * settings.aim)
-        D = factors.best(problem, t, base.S, xp.zeros_like(t)).D
-        return _as_given(task, visits.visit(task, base, D)[0].S, state.W)
+    def certified(state: alternation.State) -> Answer:
+        found = factors.best(problem, t, state.S, xp.zeros_like(t))
+        return bound.certify(problem, t, state.S, found, state.W, settings.aim)
 
-    def advance(old: _Run) -> _Run:
-        state, iterations = barrier.step(problem, t, old.state), old.iterations + 1
-        sound = xp.isfinite(state.error)
-        state, looks = xp.choose(sound, state, old.state), ~(state.error > near)
-        best = xp.cond(looks, lambda: bound.better(old.best, certified(state)), lambda: old.best)
-        gains = best.proof.shortfall < 0.7 * old.best.proof.shortfall
-        idle = xp.where(sound, xp.where(looks & ~gains, old.idle + 1, 0), PATIENCE)
+    def report(best: Answer, iterations: Array) -> None:
         if settings.callback is not None:
             relay.send(settings.callback, visits.progress(task, best, iterations))
-        return _Run(state, best, iterations, idle)
+
+    def one_round(old: _Run) -> _Run:
+        def step(k: Array, state: alternation.State) -> alternation.State:
+            # The last step of a round is reported with its certificate.
+            if settings.callback is not None:
+                xp.cond(k > 0, lambda: report(old.best, old.iterations + k), lambda: None)
+            return alternation.step(problem, t, state)
+
+        count = FIRST_ROUND + (old.iterations - done) // ROUND_GROWTH
+        count = xp.minimum(count, settings.max_iter - old.iterations)
+        state = xp.fori_loop(count, step, old.state)
+        state, movement = alternation.rebalanced(problem.layout, old.state, state)
+        looks = (movement < near) | (old.iterations + count >= late)
+        new = xp.cond(looks, lambda: certified(state), lambda: bound.blank(problem))
+        gains = new.proof.shortfall < 0.7 * old.shortfall
+        idle = xp.where(
+            xp.isfinite(movement), xp.where(gains, 0, old.idle + looks.astype(np.int32)), PATIENCE
+        )
+        shortfall = xp.where(gains, new.proof.shortfall, old.shortfall)
+        best, iterations = bound.better(old.best, new), old.iterations + count
+        report(best, iterations)
+        return _Run(state, best, iterations, shortfall, idle)
 
     def unfinished(now: _Run) -> Array:
-        left = now.iterations < xp.minimum(settings.max_iter, done + MAX_STEPS)
         going = (now.idle < PATIENCE) & ~interrupted(settings.interrupt, now.iterations)
-        return left & going & ~now.best.proof.proves(settings.aim)
+        return (now.iterations < settings.max_iter) & going & ~now.best.proof.proves(settings.aim)
 
-    last = xp.while_loop(
-        unfinished, advance, _Run(barrier.start(problem, t), best, done, np.int32(0))
-    )
+    unknown = bound.blank(problem).proof.shortfall
+    first = _Run(alternation.start(problem, t), best, done, unknown, np.int32(0))
+    last = xp.while_loop(unfinished, one_round, first)
     return last.best, last.iterations
