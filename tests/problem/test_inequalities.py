@@ -105,7 +105,7 @@ def test_statuses(stage):
     assert status(0 * BASE, flat[:, :, None] * flat[:, None], np.ones(5), "<=") == Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("seed", [1, 3, 5, 8, 13, 21])
+@pytest.mark.parametrize("seed", [1, 3, 5, 8, 13, 21, 2209])
 def test_random_problems(seed, one_blas_thread):
     problem, _ = random_penalties.draw(seed, "inequalities", np.float64 if seed % 4 else np.float32)
     found = problem.solve(lambda *args, **options: fit(*args, **options))

@@ -285,6 +285,7 @@ def test_float32_finds_the_graph_of_float64(method, monkeypatch):
         ("stars_and_bands", 700, Status.CONVERGED, 500),
         ("positivity_of_a_walk", 200, Status.CONVERGED, 400),
         ("collinear_triples", 100, Status.UNBOUNDED, 100),
+        ("blocks_of_a_walk", 60, Status.CONVERGED, 500),
     ],
 )
 def test_hard_neighbours_need_no_finish(name, n, status, most, monkeypatch):
