@@ -221,13 +221,12 @@ def _move(
             return ravel_pytree(system.solve(unflatten(r), at, rows, pure_xla=pure_xla))[0]
         return system.solve_by_products(times, r, unflatten, at, rows, weights, blur)
 
-    # A callback would keep a solve alive that forward mode has no use for.
-    reports = constraints is not None or not is_flat
     solution = lax.custom_linear_solve(
         lambda u: ravel_pytree(product(unflatten(u)))[0],
         flat,
-        functools.partial(invert, reports),
-        None if reports else functools.partial(invert, True),
+        # A callback would keep a solve alive that forward mode has no use for.
+        functools.partial(invert, constraints is not None or not is_flat),
+        functools.partial(invert, True),
         symmetric=True,
     )
     dy, (V, image) = on_active(unflatten(solution)[0]), moves(unflatten(solution))

@@ -38,12 +38,12 @@ class State(NamedTuple):
     W: Array
 
 
-def start(problem: Problem, t: Array) -> State:
+def start(problem: Problem, t: Array, S: Array, L: Array, W: Array) -> State:
+    """The first lengths are a size of X over one of Z, and a size of L over one of W."""
     layout, own = problem.layout, problem.layout.diag(problem.penalty.upper)
-    diagonal = 1 / (layout.diag(problem.C) + own)
-    X, room = layout.from_diagonal(diagonal), xp.where(t + own > 0, t + own, 1 / diagonal)
-    parts = Part(X, xp.sqrt(diagonal)), Part(xp.zeros_like(X), (diagonal / room) ** 0.25)
-    return State(parts, X, layout.from_diagonal(own))
+    variance = layout.diag(problem.C) + own
+    room = xp.where(t + own > 0, t + own, variance)
+    return State((Part(S - L, variance**-0.5), Part(L, (variance * room) ** -0.25)), S, W)
 
 
 def _under_logdet(values: Array) -> Array:

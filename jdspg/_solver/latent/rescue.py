@@ -90,6 +90,8 @@ def _alternated(task: Task, best: Answer, done: Array) -> tuple[Answer, Array]:
         return (now.iterations < settings.max_iter) & going & ~now.best.proof.proves(settings.aim)
 
     unknown = bound.blank(problem).proof.shortfall
-    first = _Run(alternation.start(problem, t), best, done, unknown, np.int32(0))
+    first = _Run(
+        alternation.start(problem, t, best.S, best.L, best.W), best, done, unknown, np.int32(0)
+    )
     last = xp.while_loop(unfinished, one_round, first)
     return last.best, last.iterations
