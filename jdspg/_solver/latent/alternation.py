@@ -21,8 +21,8 @@ from .factors import times_identity
 RELAXATION = 1.6
 # One correction changes a d by at most this factor.
 MAX_CORRECTION = 2.0
-# A row with less than this share of the mean movement has no say in its own d.
-STILL = 1e-9
+# A row with less than this share of the mean movement has no say in its own d, which would drift.
+STILL = 1e-3
 
 
 class Part(NamedTuple):

@@ -16,7 +16,7 @@ from .visits import Task
 FIRST_ROUND, ROUND_GROWTH = 5, 50
 # Certificates start when the movement is below this for each variable, or below the target; or
 # after more steps than solvable problems take. They end after so many without progress.
-ALWAYS_LOOK, LATE, PATIENCE = 1e-9, 500, 10
+ALWAYS_LOOK, LATE, PATIENCE = 1e-9, 500, 20
 
 
 def covers(task: Task) -> bool:

@@ -63,7 +63,8 @@ def visit(task: Task, base: Visit, D: Array) -> tuple[Visit, Array]:
     found = factors.best(problem, t, S, base.error)
     value = solution.objective + layout.dot(D, S) - found.gain
     residual = found.D - D
-    error = abs(layout.dot(residual, layout.congruence(S, residual, coarse=found.noise > 0))) / 2
+    # With the factors taken out, the diagonal of S is a good enough metric.
+    error = layout.dot(residual, layout.outer(layout.diag(S)) * residual) / 2
     noise = abs(solution.gap) + 8 * problem.eps * dual.rounding_gain(problem, W, S)
     return Visit(D, S, W, found, value, noise + found.noise, error + noise), solution.status
 
