@@ -87,7 +87,9 @@ def margin(problem: Joint | Latent, size: float) -> float:
     parts = [cp.Variable((n, n), symmetric=True) for _ in C.reshape(-1, n, n)]
     rules = [rule for W in parts for rule in _box(W, R)]
     if isinstance(problem, Latent):
-        slacks = [C + parts[0]]
+        # In standard units, or CVXPY's error would pass for a margin.
+        root = np.sqrt(abs(C.diagonal()) + (C.diagonal() == 0))
+        slacks = [(C + parts[0]) / np.outer(root, root)]
         rules.append(parts[0] >> -problem.t / size * np.eye(n))
     else:
         strengths = problem.strengths / size

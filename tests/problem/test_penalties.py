@@ -202,7 +202,7 @@ def test_statuses():
     assert short.status == Status.MAX_ITER and 0 < short.gap < np.inf
 
 
-@pytest.mark.parametrize("seed", [56, 93, 113, 152, 174, 181])
+@pytest.mark.parametrize("seed", [56, 93, 113, 152, 174, 181, 1238])
 def test_random_problems_on_which_the_loop_is_slow(seed, one_blas_thread):
     problem, _ = random_penalties.draw(seed, "penalties", np.float64 if seed % 4 else np.float32)
     found = problem.solve(lambda *args, **options: fit(*args, **options))

@@ -155,13 +155,15 @@ def step(problem: Problem, A: Array, state: State) -> State:
     stuck = ((state.stiffness >= MAX_STIFFNESS) | (steps > FEW_NEWTON_STEPS)) & ~(
         miss < 0.99 * state.miss
     )
-    # If X has grown far, even the least stiffness is too much in the units that it had.
+    # If X has grown far, even the least stiffness is too much in the units that it had. Those
+    # follow only half way, as under an indefinite C too little lets X run away.
     stuck |= (too_stiff := failed & (state.stiffness == 1))
+    diagonal = xp.where(too_stiff, xp.sqrt(layout.diag(X) * state.diagonal), state.diagonal)
     return State(
         X=X,
         # Once more through the prox, with a stride that leaves less rounding.
         point=xp.choose(settled, dual.in_metric(problem, X).penalty.point(*new[:3]), state.point),
-        diagonal=xp.where(settled | too_stiff, layout.diag(X), state.diagonal),
+        diagonal=xp.where(settled, layout.diag(X), diagonal),
         stiffness=xp.clip(factor * state.stiffness, 1, MAX_STIFFNESS),
         miss=xp.where(settled, miss, state.miss),
         ray=ray,
