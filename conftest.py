@@ -1,5 +1,6 @@
 """Settings for the tests, and for the examples in docstrings and docs."""
 
+import gc
 import os
 import sys
 from unittest import mock
@@ -24,6 +25,10 @@ pytest.register_assert_rewrite("tests.references")
 # scripts in tests/scripts run with XLA's defaults.
 with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
     jnp.ones(1).block_until_ready()
+
+# Tracing makes millions of objects that JAX's caches keep. At Python's usual pace, searching them
+# for garbage takes a tenth of the tests' time.
+gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)
