@@ -56,7 +56,11 @@ def matrix_operations(layout, Z, V):
         "largest": [layout.largest(v), layout.largest(z.at[1].set(jnp.nan))],
         "logdet": [layout.logdet(z), layout.logdet(-z), layout.logdet(z * jnp.nan)],
         "invert": [logdet, layout.unpack(inverse)],
-        "congruence": layout.unpack(layout.congruence(z, v)),
+        "congruence": [
+            # Dense; a few entries in a column; and enough to be taken band by band.
+            layout.unpack(layout.congruence(x, v))
+            for x in (z, jnp.where(z > 0.2, z, 0), jnp.where(v > 1, v, 0))
+        ],
         "squared_residual": layout.squared_residual(z, v),
         "smallest_eigenvalue": layout.smallest_eigenvalue(v, z),
         "eigenpairs": jnp.sort(values),

@@ -60,7 +60,7 @@ def _solve(route: Route, dZ: Array, at: Optimum) -> Array:
 
 
 def _iterate(route: Route, first: Answer, dZ: Array, at: Optimum) -> Answer:
-    """As `rule.py` has it, but on packed blocks."""
+    """As `rule.py` has it, but with sparse products on packed blocks."""
     layout = make_layout(route, len(dZ), dZ.dtype).split(at.support)
     hessian, root = system.scaled_hessian(layout, at.X, at.support)
     known = jnp.where(hessian.free, 0, layout.pack(dZ) * root)

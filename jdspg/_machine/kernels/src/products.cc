@@ -3,6 +3,7 @@
 #include "dense.h"
 #include "kernels.h"
 #include "lapack.h"
+#include "sparse.h"
 #include "vector.h"
 
 namespace jdspg::kernels {
@@ -62,7 +63,7 @@ void congruence(const Call& call) {
       const auto X = block.unpack<Work>(layout.input<T>(call, 2));
       const auto V = block.unpack<Work>(layout.input<T>(call, 3));
       mirror(X);
-      sandwich<Work>(X, V);
+      if (!sandwich_if_sparse<Work>(X, V)) sandwich<Work>(X, V);
       block.pack(V, result);
     }
   });
