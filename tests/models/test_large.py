@@ -103,6 +103,50 @@ def test_factors_equal_dense_ones(name, route, monkeypatch):
         assert_allclose(large / units[i, j], (Z / units)[i, j], atol=error + 1e-12)
 
 
+@pytest.fixture
+def by_series(monkeypatch):
+    """It gives the columns at which the factor took over."""
+    for name, value in {"CLIQUE": 0, "COLUMNS": 32, "COST": 1e-9}.items():
+        monkeypatch.setattr(cliques, f"SERIES_{name}", value)
+    firsts, by_factor = [], cliques._by_factor
+    monkeypatch.setattr(
+        cliques, "_by_factor", lambda *args: firsts.append(args[-1]) or by_factor(*args)
+    )
+    return firsts
+
+
+@pytest.mark.parametrize("slow_part", [False, True])
+def test_entries_of_an_inverse_by_a_series(slow_part, by_series, route):
+    rng, n, error = np.random.default_rng(0), 300, 1e-4
+    links = sparse.random_array((n, n), density=1e-3, rng=0) + neighbours((n,))
+    found = pattern.analyse(links)
+    strong = found.pack(sparse.coo_array(links)) != 0
+    X = np.where(strong, 0.15, 5e-8) * rng.uniform(-1, 1, found.length)
+    if slow_part:
+        X[n:] *= (found.rows[n:] < n - 3) | (found.columns[n:] >= n - 3)
+        X[found.columns >= n - 3] = 0.9
+    X[:n] = 1
+    units = np.exp(rng.normal(size=n))
+    X *= units[found.rows] * units[found.columns]
+    lower = sparse.coo_array((X, (found.rows, found.columns))).toarray()
+    Z, asked = np.linalg.inv(lower + np.tril(lower, -1).T), sparse.csc_array(np.tri(n, k=-1))
+    strips = list(cliques.inverse_entries(found, X, Z.diagonal().copy(), asked, error, 0.01))
+    values, at = np.concatenate([strip[0] for strip in strips]), asked.tocoo().coords
+    assert (abs(values - Z[at]) <= error * np.sqrt(np.outer(*[Z.diagonal()] * 2))[at]).all()
+    i, j, large = map(np.concatenate, zip(*(strip[1] for strip in strips), strict=True))
+    listed = sparse.coo_array((large, (i, j)), (n, n)).toarray()
+    assert_array_equal(listed[at], np.where(abs(values) > 0.01, values, 0))
+    assert by_series == [288] * slow_part
+
+
+def test_a_series_finds_the_edges_outside_the_working_set(by_factor, by_series):
+    samples = np.hstack([sums(60), field((100,), len(sums(60)))])
+    found, C = solve_sparse(samples, 0.14, standardize=True), covariance(samples, standardize=True)
+    assert_equal_to_solve(found, C, 0.14)
+    assert (abs(C[found.edges.source, found.edges.target]) < 0.14).any()
+    assert not by_series
+
+
 def test_the_ordering_keeps_fill_low_and_gives_up_early():
     assert pattern.analyse(neighbours((5000,))).length < 3 * 5000
     assert pattern.analyse(GRAPHS["hub"]).length < 4 * 400

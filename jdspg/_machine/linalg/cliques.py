@@ -12,10 +12,16 @@ from jdspg._machine import kernels
 from jdspg._machine.kernels import Like
 
 from .pattern import Pattern
+from .series import Series
 
 NUMBER = Like((), np.float64)
 # The columns of an inverse in one step; without the kernels, its entries.
 STRIP_COLUMNS, STRIP_ENTRIES = 4096, 2**21
+# Beyond a clique of this size a series is tried first, on so many columns at a time. An operation
+# on an entry of it takes as long as so many entries of the clique do for a column.
+SERIES_CLIQUE, SERIES_COLUMNS, SERIES_COST = 500, 512, 100
+# Its memory follows its operations, so a column gets no more than these.
+SERIES_BUDGET = 40_000
 
 
 def complete(pattern: Pattern, Z: np.ndarray, invert: bool) -> list[Any]:
@@ -98,10 +104,37 @@ def inverse_entries(
     Each strip gives the values where `asked` has entries; and the rows, columns and values of those
     that exceed `floor` in size. Entry (i, j) is within `error` sqrt(variance_i variance_j).
     """
+    done, widest = 0, int(np.diff(pattern.starts).max())
+    if widest > SERIES_CLIQUE:
+        series = Series.of(pattern, X, variance, error)
+        budget = min(widest**2 / SERIES_COST, SERIES_BUDGET)
+        while done < pattern.n:
+            end = min(done + SERIES_COLUMNS, pattern.n)
+            if (strip := series.rows(done, end, budget)) is None:
+                break
+            i, j = asked[:, done:end].tocoo().coords
+            found = strip.tocoo()
+            large = (abs(found.data) > floor) & (found.col > found.row + done)
+            values = strip[j, i] if len(i) else np.zeros(0)
+            yield values, (found.col[large], found.row[large] + done, found.data[large])
+            done = end
+    if done < pattern.n:
+        yield from _by_factor(pattern, X, variance, asked, error, floor, done)
+
+
+def _by_factor(
+    pattern: Pattern,
+    X: np.ndarray,
+    variance: np.ndarray,
+    asked: sparse.csc_array,
+    error: float,
+    floor: float,
+    first: int,
+) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, ...]]]:
     n, starts = pattern.n, asked.indptr
     if not kernels.is_loaded():
         factor, width = _superlu(pattern, X), max(1, STRIP_ENTRIES // n)
-        for left in range(0, n, width):
+        for left in range(first, n, width):
             strip = factor.solve(np.eye(n, min(width, n - left), -left))
             i, j = np.nonzero(np.tril(abs(strip) > floor, -left - 1))
             yield strip[asked[:, left : left + width].tocoo().coords], (i, j + left, strip[i, j])
@@ -111,7 +144,7 @@ def inverse_entries(
     panels = kernels.run("factor_sparse", [NUMBER, room], *pattern.operands, X)[1]
     structure = (part.astype(np.int32) for part in (starts, asked.indices))
     operands = *pattern.operands, panels, variance, stiffness(pattern, X), *structure
-    for left in range(0, n, STRIP_COLUMNS):
+    for left in range(first, n, STRIP_COLUMNS):
         right = min(left + STRIP_COLUMNS, n)
         answers = Like((starts[right] - starts[left],), np.float64)
         numbers = np.float64(error), np.float64(floor), np.int32(left), np.int32(right)
