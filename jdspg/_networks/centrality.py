@@ -6,18 +6,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jdspg._problem.solution import partial_correlation
+
 SUMS, PATHS = ("strength", "expected_influence"), ("closeness", "betweenness")
 BRIDGES = tuple(f"bridge_{name}" for name in SUMS)
 
 
 def weights(X: np.ndarray) -> np.ndarray:
-    """W, for each precision matrix of a stack. Resampled stacks are large, so it works in place."""
+    """W, for each precision matrix of a stack."""
     with np.errstate(all="ignore"):
-        d, k = 1 / np.sqrt(X.diagonal(axis1=-2, axis2=-1)), np.arange(X.shape[-1])
-        W = d[..., :, None] * d[..., None, :]
-        W *= X
-        W[..., k, k] *= 0
-        return np.subtract(0, W, out=W)
+        return partial_correlation(X) - np.eye(X.shape[-1], dtype=X.dtype) + 0.0
 
 
 def sums(W: np.ndarray) -> dict[str, np.ndarray]:
