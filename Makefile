@@ -11,9 +11,7 @@ demo: $(VENV)/.has-sklearn
 	$(BIN)/python examples/demo.py
 
 # Most of the time goes to compiling, so two workers share it. The longest files come early.
-# Dozens of processes import the package, so its bytecode is made once.
 test: $(VENV)/.has-test
-	$(BIN)/python -m compileall -q jdspg
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.has-test,lint

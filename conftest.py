@@ -31,11 +31,6 @@ with mock.patch.dict(os.environ, XLA_FLAGS=FAST_COMPILING):
 gc.set_threshold(50_000, 20, 20)
 
 
-def pytest_collection_modifyitems(items):
-    """The examples take long. If they came last, one worker would be left waiting."""
-    items.sort(key=lambda item: item.path.name != "test_examples.py")
-
-
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jdspg=jdspg)

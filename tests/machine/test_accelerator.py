@@ -80,13 +80,8 @@ def test_batches_and_their_gradients_match_the_host(name, dtype):
         X = (solution := model(C, rho, method=METHODS.get(name, QUICK))).precision
         return jnp.sum(X * jnp.broadcast_to(weights, X.shape)), solution
 
-    @jax.jit
-    def program(rhos, C):
-        """float32 is widened, so its batch runs in float64 too. That dtype goes item by item."""
-        slope = functools.partial(jax.grad(loss, has_aux=True), C=C)
-        return jax.vmap(slope)(rhos) if dtype == "float32" else jax.lax.map(slope, rhos)
-
     with jax.enable_x64(dtype == "float64"):
+        program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)))
         slopes, found = jax.device_get(program(rhos, C))
     for k, rho in enumerate(rhos.astype(float)):
         low, middle, high = (model(C.astype(float), rho + h, tol=1e-13) for h in (-1e-4, 0, 1e-4))
