@@ -1,4 +1,4 @@
-"""Solves, paths, batches and memory. Beside another checkout, the two take turns."""
+"""Every model, the statistics, and memory. Beside another checkout, the two take turns."""
 
 import functools
 import subprocess
@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 import jdspg
+from jdspg import inference, selection
 
-from . import fresh, gradients, problems, scaling, speed, stiff, timing
+from . import fresh, gradients, joint_problems, problems, scaling, speed, stiff, timing
 
 Figures = dict[str, float]
 
@@ -54,6 +55,53 @@ def paths(_: list[str], folder: Path | None) -> Figures:
 
 def batch(*_: object) -> Figures:
     return {"1,000 problems of n = 20, to 1e-6 (s)": scaling.time_small_batch()}
+
+
+def _seconds(calls: dict[str, Callable]) -> Figures:
+    with warnings.catch_warnings(action="ignore"):
+        return {f"{k} (s)": timing.timed(f, repeats=7, budget=1.5)[0] for k, f in calls.items()}
+
+
+def joint(_: list[str], folder: Path | None) -> Figures:
+    cases = {name: joint_problems.load(name, folder) for name in joint_problems.SUITE}
+    return _seconds({name: case.solve for name, case in cases.items() if case is not None})
+
+
+def constrained(*_: object) -> Figures:
+    return _seconds({name: make().solve for name, make in (stiff.SMALL | stiff.SUITE).items()})
+
+
+def sparse(*_: object) -> Figures:
+    solve = functools.partial(jdspg.solve_sparse, standardize=True)
+    lattice, chain = problems.field((100, 100)), problems.field((100_000,), 50)
+    graph = problems.neighbours((100_000,))
+    return _seconds(
+        {
+            "`solve_sparse`, a lattice of 10,000": lambda: solve(lattice, 0.35),
+            "`solve_sparse`, a known chain of 100,000": lambda: solve(chain, 0.0, graph=graph),
+        }
+    )
+
+
+def statistics(*_: object) -> Figures:
+    figures = {}
+    for n, count in ((20, 300), (100, 500), (300, 600)):
+        first, second = (joint_problems.drifting(1, n, count, seed)[0] for seed in (0, 1))
+        first /= first.std(axis=0)
+        gappy = np.where(np.random.default_rng(0).random(first.shape) < 0.05, np.nan, first)
+        calls = {
+            "`ebic`": (selection.ebic, (np.corrcoef(first.T), count), {}),
+            "`cross_validate`": (selection.cross_validate, (first,), {}),
+            "`stars`": (selection.stars, (first,), {}),
+            "`bootstrap`": (inference.bootstrap, (first, 0.1), {"resamples": 10_000 // n}),
+            "`compare`": (inference.compare, (first, second, 0.1), {"permutations": 10_000 // n}),
+            "`edge_tests`": (inference.edge_tests, (first,), {}),
+            "Kendall's C": (jdspg.covariance, (first,), {"rank": "kendall"}),
+            "pairwise C": (jdspg.covariance, (gappy,), {"missing": "pairwise"}),
+        }
+        bound = {k: functools.partial(f, *args, **named) for k, (f, args, named) in calls.items()}
+        figures |= _seconds({f"{name}, n = {n}": call for name, call in bound.items()})
+    return figures
 
 
 def polychoric(*_: object) -> Figures:
@@ -126,6 +174,10 @@ def main() -> None:
             value_and_gradient,
             paths,
             batch,
+            joint,
+            constrained,
+            sparse,
+            statistics,
             polychoric,
             memory_of_the_finish,
             memory_of_the_splitting,

@@ -80,6 +80,11 @@ class Estimator:
     def may_be_indefinite(self) -> bool:
         return bool(self.rank) or self.missing == "pairwise"
 
+    def takes_stacks(self, samples: Table) -> bool:
+        """Whether the values may have a leading axis. One bad item then gets all refused."""
+        plain = not self.rank and samples.covariates is None
+        return plain and self.missing == "raise"
+
     def read(self, samples: TableLike, remedy: str = "Pass it to solve as it is") -> Table:
         rest, found = columns.split(samples, weights=self.weights, covariates=self.covariates)
         return self.adopt(self.attached(table.read(rest, bool(self.rank)), found), remedy)
@@ -148,11 +153,11 @@ class Estimator:
 
     def __call__(self, samples: Table) -> Any:
         data = samples.values
-        samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
-        absent = xp.isnan(data)
-        if self.missing == "raise":
-            samples.refuse_gaps(absent, self.gap_advice)
-        else:
+        absent = ~xp.isfinite(data)
+        if not is_traced(absent) and absent.any():
+            samples.refuse(xp.isinf(data).any(axis=0), "contains inf")
+            if self.missing == "raise":
+                samples.refuse_gaps(absent, self.gap_advice)
             samples.refuse(absent.all(axis=0), "is empty (all NaN); drop it")
         if (covariates := samples.covariates) is not None:
             gaps = np.isnan(covariates.values)
@@ -170,15 +175,14 @@ class Estimator:
         find = {"raise": moments.complete, "em": _likeliest, "pairwise": moments.pairwise}
         C, variances = find[self.missing](samples._replace(values=data), self.centres)
         if self.scales:
-            samples.refuse(xp.diagonal(variances) <= 0, "is constant, so it has no correlation")
+            samples.refuse(C.diagonal(0, -2, -1) <= 0, "is constant, so it has no correlation")
             shared = "have no correlation: the first is constant on the rows they share"
             samples.refuse(variances <= 0, shared)
             root = xp.sqrt(xp.where(variances > 0, variances, np.nan))
-            C = C / (root * root.T)
-            C = xp.where(
-                xp.of(C).eye(len(C), dtype=bool), 1, 2 * xp.sin(np.pi / 6 * C) if self.rank else C
-            )
-        return labels.labelled((C + C.T) / 2, samples.labels)
+            C = C / (root * root.mT)
+            C = 2 * xp.sin(np.pi / 6 * C) if self.rank else C
+            C = xp.where(xp.of(C).eye(C.shape[-1], dtype=bool), 1, C)
+        return labels.labelled((C + C.mT) / 2, samples.labels)
 
     def _conditional(self, samples: Table) -> Any:
         """From the C that includes the covariates."""
@@ -235,4 +239,4 @@ def _likeliest(samples: Table, centre: bool) -> tuple[Any, Any]:
         return moments.complete(samples, centre)
     moments.shared_rows(samples)
     C = xp.of(data).asarray(em.fit(data, centre, samples.weights).C.astype(data.dtype))
-    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
+    return C, xp.diagonal(C)[:, None]

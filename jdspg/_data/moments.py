@@ -20,15 +20,19 @@ CANCELLED = 1e-3
 
 
 def complete(samples: Table, centre: bool) -> tuple[Any, Any]:
-    data = samples.values - samples.values[:1] if centre else samples.values
+    """It also takes a stack of tables. The variances have a single column."""
+    data, weights = samples.values, samples.weights
+    if weights is None:
+        weights = xp.of(data).ones(data.shape[-2], data.dtype)
+    shares = (weights / weights.sum(axis=-1, keepdims=True)).astype(data.dtype)[..., None, :]
+    if centre:
+        data = data - data[..., :1, :]
+        data -= matmul(shares, data)
     if samples.weights is None:
-        data = data - data.mean(axis=0, keepdims=True) if centre else data
-        C = matmul(data.T, data) / len(data)
+        C = matmul(data.mT, data) / data.shape[-2]
     else:
-        shares = (samples.weights / samples.weights.sum()).astype(data.dtype)[:, None]
-        data = data - matmul(shares.T, data) if centre else data
-        C = matmul(data.T, shares * data)
-    return C, xp.broadcast_to(xp.diagonal(C)[:, None], C.shape)
+        C = matmul(data.mT, shares.mT * data)
+    return C, C.diagonal(0, -2, -1)[..., None]
 
 
 def shared_rows(samples: Table) -> Any:

@@ -189,7 +189,7 @@ def partial_correlation(precision: Any) -> Any:
     X, valid = dense.identity_if_nan(precision)
     d = 1 / xp.sqrt(xp.diagonal(X, axis1=-2, axis2=-1))
     diagonal = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=bool), X.shape)
-    correlation = -X * (d[..., :, None] * d[..., None, :])
+    correlation = X * (-d[..., :, None] * d[..., None, :])
     return xp.where(valid, xp.where(diagonal, 1, correlation), precision)
 
 

@@ -116,7 +116,8 @@ def bootstrap(
                 signs * (middle + stretch * (row - middle)), abs(row) / stretch, 1
             )
         summary[0, k] = np.mean(row != 0, axis=0)
-        summary[1:, k] = np.quantile(row.astype(float), shares, axis=0) + 0.0
+        quantiles = np.quantile(np.sort(row[:, k:].T).astype(float), shares, axis=1) + 0.0
+        summary[1:, k, k:] = summary[1:, k:, k] = quantiles
     explained += (stretch - 1) * (explained - np.median(explained, axis=0))
     fields = labels.labelled(summary[0], labels.of(network._C)), summary[1:], shares, status, draws
     return Bootstrap(

@@ -161,7 +161,10 @@ def _to_partial(parts: np.ndarray, T: np.ndarray) -> None:
 
 def _variance(parts: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """That of their sum, widened as it is only an estimate; and the `_repeats` that it includes."""
-    squares, fourths = (np.einsum(",".join(["kij"] * k) + "->ij", *[parts] * k) for k in (2, 4))
+    squares, fourths = np.zeros((2, *parts.shape[1:]))
+    for some in map(np.square, _batches(parts)):
+        squares += some.sum(axis=0)
+        fourths += np.einsum("kij,kij->ij", some, some)
     repeats = (
         _repeats(parts, squares, rows.lags) if rows.lags else np.full_like(squares, rows.repeats)
     )

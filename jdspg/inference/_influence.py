@@ -102,7 +102,14 @@ def _pearson(values: np.ndarray, estimator: Estimator) -> Half:
         both, products = _shared(values, i), np.multiply(*_paired(values, i, estimator.centres))
         return _centred(products, both) / both.sum(axis=0) / 2
 
-    return half
+    if np.isnan(values).any():
+        return half
+    # Every pair shares all the rows, so each column is prepared once.
+    if estimator.scales:
+        unit = _standardised(values, 0, estimator.centres)[1]
+        return lambda i: _correlation(unit[:, [i]], unit)
+    x = _paired(values, 0, estimator.centres)[1] / np.sqrt(2 * len(values))
+    return lambda i: x * x[:, [i]] - x[:, i] @ x / len(x)
 
 
 def _likeliest(values: np.ndarray, estimator: Estimator, pool: sparse.csc_array) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Many sets of rows from one table: their covariances and their fits, in batches."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from jdspg._problem.solution import ConvergenceWarning, Progress, Solution, Stat
 # A batch has about the first number of entries of C, or rows. To share the cores it has a few items
 # at least, unless those would have more entries than the second.
 BATCH_ENTRIES, MOST_ENTRIES, FEW = 2**17, 2**23, 8
+# Small resamples go to the estimator as a stack, which shares its Python and stays in the cache.
+STACK_ENTRIES = 2**16
 
 
 def undirected(given: Any) -> Any:
@@ -29,9 +31,20 @@ def batches(source: Source, total: int, first: int = 0) -> Iterator[slice]:
     return (slice(start, min(start + width, total)) for start in range(first, total, width))
 
 
-def covariances(source: Source, rows: Iterable[np.ndarray]) -> np.ndarray:
-    """A set of rows that has none gets NaN, at least in part."""
-    return np.array([_covariance(source, some) for some in rows])
+def covariances(source: Source, rows: np.ndarray) -> np.ndarray:
+    """For each set of rows. One that has no C gets NaN, at least in part."""
+    entries = rows.shape[1] * source.table.values.shape[1]
+    width = STACK_ENTRIES // entries if source.estimator.takes_stacks(source.table) else 1
+    if width < 2:
+        return np.array([_covariance(source, some) for some in rows])
+    return np.concatenate([_stack(source, rows[k : k + width]) for k in range(0, len(rows), width)])
+
+
+def _stack(source: Source, rows: np.ndarray) -> np.ndarray:
+    try:
+        return source.estimator(source.table.rows(rows)._replace(labels=None))
+    except ValueError:
+        return np.array([_covariance(source, some) for some in rows])
 
 
 def _covariance(source: Source, rows: np.ndarray) -> np.ndarray:

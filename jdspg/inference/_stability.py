@@ -99,7 +99,7 @@ def stability(
         for size, first, last in zip(sizes, ends, ends[1:], strict=False):
             dropped[first:last] = 1 - size / len(source)
             for batch in resampled.batches(source, last, first):
-                rows = draws.subsamples(source.rows, len(status[batch]), size, rng)
+                rows = np.array([*draws.subsamples(source.rows, len(status[batch]), size, rng)])
                 fits = fit(stack := resampled.covariances(source, rows), size / len(source))
                 status[batch] = fits.status
                 for name, values in statistics(stack, fits.precision).items():

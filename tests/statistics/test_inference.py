@@ -14,7 +14,9 @@ import jdspg
 from benchmarks import calibration
 from benchmarks.conditions import Cell
 from jdspg import Status, covariance, plot
-from jdspg.inference import bootstrap, debias
+from jdspg._data.estimator import Estimator
+from jdspg._models.workflows.resampling import Source
+from jdspg.inference import _resampled, bootstrap, debias
 from tests.problems import BAND, BASE, FORMS, N, chain, fit, noise, slow, with_gaps
 
 SAMPLES = chain(100, N, 0.6)
@@ -173,3 +175,22 @@ def test_resamples_go_on_from_an_unfinished_fit_of_all_rows():
         result = bootstrap(SAMPLES, 0.1, resamples=20, max_iter=3, tol=1e-7)
     assert "to all rows ended with status MAX_ITER" in str(caught[0].message)
     assert result.solution.status == Status.MAX_ITER and len(result.draws)
+
+
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 3, 100)])
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"assume_centered": True}])
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_stack_of_resamples_gets_the_covariance_of_each(options, weights, rare):
+    """A resample that lacks the rare answer has no correlations, and leaves the others theirs."""
+    table = SAMPLES + 5
+    table[:, 0] = np.arange(100) == 0 if rare else table[:, 0]
+    source = Source.in_float64(table, Estimator(weights=weights, **options), "")
+    rows = np.random.default_rng(0).integers(100, size=(70, 100))
+    for some, C in zip(rows, _resampled.covariances(source, rows), strict=True):
+        x, shares = table[some], None if weights is None else weights[some]
+        x = x if "assume_centered" in options else x - np.average(x, 0, shares)
+        expected = np.average(x[:, :, None] * x[:, None], 0, shares)
+        if "standardize" in options:
+            root = np.sqrt(expected.diagonal())
+            expected = expected / np.outer(root, root) if root.all() else np.nan
+        assert_allclose(C, expected, atol=1e-12)

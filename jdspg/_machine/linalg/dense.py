@@ -30,6 +30,8 @@ def identity_if_nan(X: Array) -> tuple[Array, Array]:
     A failed matrix is NaN throughout. As its own result, it passes its cotangent on unchanged.
     """
     valid = ~xp.any(xp.isnan(X), axis=(-2, -1), keepdims=True)
+    if not xp.is_jax(X) and valid.all():
+        return X, np.True_
     identity = xp.broadcast_to(xp.of(X).eye(X.shape[-1], dtype=X.dtype), X.shape)
     return xp.where(valid, X, identity), valid
 
