@@ -25,6 +25,9 @@ from .point import Point
 
 # From so many variables on, NumPy sorts their entries faster than XLA, its call included.
 LEAST_HOSTED = 20
+# A prox that joins entries is quickest with one step for them all. But the iterations then grow
+# with the spread of X's diagonal, so beyond this ratio each entry keeps its own step if it can.
+FAR_APART = 100.0
 
 
 class Face(NamedTuple):
@@ -52,6 +55,7 @@ class Proximal:
     mu: Array
     stride: Array = None
     step: Array = None  # of the prox, in the user's units
+    uneven: Array = None  # whether that step is not as `Extra.even` allows; None if it never is
 
     is_box: ClassVar[bool] = False
 
@@ -67,14 +71,20 @@ class Proximal:
     def in_metric(self, diagonal: Array) -> Self:
         """With a stride as near to 1 / (X_ii X_jj) as the prox allows, given that diagonal."""
         layout, squares = self.layout, self.units**2
-        u = self.extra.even(squares * diagonal)
+        u, uneven = self.extra.even(lengths := squares * diagonal), None
+        if self.extra.weighs:
+            uneven = xp.max(lengths / u) > FAR_APART * xp.min(lengths / u)
+            u = xp.where(uneven, lengths, u)
         root = u / xp.sqrt(self.mu * layout.weighting)
-        step = layout.outer(root) if self.extra.packs else root * root
-        return dataclasses.replace(self, stride=layout.outer(squares / u), step=step)
+        if self.extra.packs:
+            step = layout.outer(root)
+        else:
+            step = xp.outer(root, root) if np.ndim(root) else root * root
+        return dataclasses.replace(self, stride=layout.outer(squares / u), step=step, uneven=uneven)
 
     def with_stride(self, stride: Array) -> Self:
         """A scalar, for a problem whose `units` are one."""
-        return dataclasses.replace(self, stride=stride, step=1 / (self.mu * stride))
+        return dataclasses.replace(self, stride=stride, step=1 / (self.mu * stride), uneven=None)
 
     def _given(self, X: Array) -> Array:
         if self.extra.packs:
@@ -89,7 +99,17 @@ class Proximal:
     def shrink(self, V: Array) -> Array:
         if self.extra.sorts and self.layout.hosts and self.layout.n >= LEAST_HOSTED:
             return hosted.call(Proximal.shrink, self, V, like=V)
+        if self.uneven is None:
+            return self._evenly(V)
+        return xp.cond(self.uneven, self._unevenly, self._evenly, V)
+
+    def _evenly(self, V: Array) -> Array:
         return self._taken(self.extra.shrink(self.box, self._given(V), self.step))
+
+    def _unevenly(self, V: Array) -> Array:
+        if self.layout.hosts:
+            return hosted.call(Proximal._unevenly, self, V, like=V)
+        return self._taken(self.extra.shrink_unevenly(self.box, self._given(V), self.step))
 
     def value(self, X: Array) -> Array:
         return self.layout.total(self.lasso.charges(X)) + self.beyond_lasso(X)

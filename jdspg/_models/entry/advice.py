@@ -15,6 +15,8 @@ from jdspg._solver.certificate import evidence
 MAX_NAMED_VARIABLES = 10
 # The `Problem.weight` that can be relied on, in float64 and in float32.
 MAX_WEIGHT = {False: 1e6, True: 1e3}
+# Variances that are so far apart take a prox with a single step hundreds of iterations.
+MAX_SPREAD = 1e4
 
 
 def refuse_a_false_prox(solution: Solution, data: Data) -> None:
@@ -23,6 +25,7 @@ def refuse_a_false_prox(solution: Solution, data: Data) -> None:
             "rho: its prox disagrees with its value. prox(V, step) must be the symmetric X that "
             "minimises value(X) + |X - V|^2 / (2 step), where the norm counts both triangles. The "
             "value must be convex, and finite at that X in spite of rounding"
+            + ("; as it is entrywise, step is a matrix" if data.extra.entrywise else "")
             + ("; and it must allow the known zeros" if data.zeros is not None else "")
         )
 
@@ -38,7 +41,13 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
         f"after {int(solution.iterations)} iterations the gap is {float(solution.gap):.3g} "
         f"(target {target:.3g}) and the violation is {float(solution.violation):.3g}"
     )
-    if status == Status.MAX_ITER:
+    if status in (Status.MAX_ITER, Status.STALLED) and (spread := _spread(data)) > MAX_SPREAD:
+        advice = (
+            f"{reached}. The variances are {spread:.0e} times apart, and the prox takes one step "
+            "for all entries. If the penalty is a sum with a term for each entry, set "
+            "entrywise = True in its class; otherwise standardise C."
+        )
+    elif status == Status.MAX_ITER:
         advice = f"{reached}. Raise max_iter or tol, or continue with init=this solution."
     elif status == Status.STALLED and settings.own_rule:
         advice = f"{reached}. To go on until the gap is within tol, leave epsilon out of DSPG()."
@@ -66,6 +75,14 @@ def explain(solution: Solution, data: Data, settings: Settings, names: labels.La
     else:
         advice = f"the solution is out of the range of {solution.precision.dtype}. Rescale C or mu."
     return f"ended with status {status.name}: {advice}"
+
+
+def _spread(data: Data) -> float:
+    """Of the variances, if it can slow the solve."""
+    if data.extra.trusted or data.extra.entrywise:
+        return 1
+    variances = data.C.diagonal()[data.C.diagonal() > 0].astype(float)
+    return variances.max() / variances.min() if variances.size else 1
 
 
 def _weight(data: Data) -> float:

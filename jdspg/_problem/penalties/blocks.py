@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from jdspg._problem.display import brief
 
 from .extra import Extra, Linear
 from .lasso import Box
+from .norms import Norms
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +108,7 @@ class _Laid(Extra):
     blocks: Array
     named: Blocks = dataclasses.field(metadata={"static": True})
 
-    packs = is_norm = True
+    packs = is_norm = weighs = True
 
     def packed(self, layout: Layout) -> Self:
         numbers = layout.arrays.asarray(self.named._numbers)
@@ -115,33 +117,30 @@ class _Laid(Extra):
     def even(self, lengths: Array) -> Array:
         return self.named.even(lengths)
 
-    def _sums(self, M: Array) -> Array:
-        """Over each block. A full matrix has it twice."""
-        groups = self.named._numbers.max() + 1
-        return (
-            xp.segment_sum(M.ravel(), self.blocks.ravel(), 1 + groups * (groups - 1) // 2) / M.ndim
-        )
+    @property
+    def _norms(self) -> Norms:
+        count = 1 + math.comb(self.named._numbers.max() + 1, 2)
 
-    def _measure(self, X: Array, step: Array) -> tuple[Array, Array, Array]:
-        """For each block: its norm, or 1 for zero; whether it is not zero; and the prox's cut."""
-        squares = self._sums(X * X)
-        steps = xp.put(xp.zeros_like(squares), self.blocks, step) if np.ndim(step) else step
-        limits = xp.put(steps * self.strength + xp.zeros_like(squares), 0, 0)
-        return xp.sqrt(xp.where(squares > 0, squares, 1)), squares > 0, limits
+        def sums(M: Array) -> Array:
+            """A full matrix has each block twice."""
+            return xp.segment_sum(M.ravel(), self.blocks.ravel(), count) / M.ndim
+
+        strength = xp.where(xp.of(self).arange(count) == 0, 0, self.strength)
+        return Norms(strength, sums, lambda each: each.take(self.blocks))
 
     def charges(self, X: Array) -> Array:
-        norms, _, strengths = self._measure(X, 1)
-        return X * X * (strengths / norms).take(self.blocks)
+        return self._norms.charges(X)
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
-        norms, used, limits = self._measure(U := box.threshold(V, step), step)
-        kept = xp.where((used & (norms > limits)) | (limits == 0), 1 - limits / norms, 0)
-        return U * kept.take(self.blocks) + 0.0
+        norms = self._norms
+        lengths, used = norms.of(U := box.threshold(V, step))
+        steps = xp.put(xp.zeros_like(lengths), self.blocks, step) if np.ndim(step) else step
+        cuts = steps * norms.strength
+        kept = xp.where((used & (lengths > cuts)) | (cuts == 0), 1 - cuts / lengths, 0)
+        return U * norms.spread(kept) + 0.0
+
+    def shrink_unevenly(self, box: Box, V: Array, step: Array) -> Array:
+        return self._norms.shrink(box, V, step, xp.min(step)) + 0.0
 
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
-        """A block can grow freely. Any other move is shrunk as the block was."""
-        norms, used, limits = self._measure(X, step)
-        share = xp.where(used | (limits == 0), norms / (norms + limits), 0).astype(dtype)
-        kept = share.take(self.blocks) * ((X != 0) | box.absent).astype(dtype)
-        unit = (X / norms.take(self.blocks)).astype(dtype)
-        return lambda E: kept * E + unit * ((1 - share) * self._sums(unit * E)).take(self.blocks)
+        return self._norms.face(box, X, step, dtype)

@@ -16,7 +16,7 @@ from jdspg._problem.display import brief
 
 from .extra import Extra, Faults, Linear
 from .lasso import Box
-from .stacks import tied_sums
+from .stacks import pooled, tied_sums
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +42,7 @@ class Clustered(Extra):
     rho: Rho
     strength: Array
 
-    spares_diagonal = is_flat = is_norm = packs = sorts = True
+    spares_diagonal = is_flat = is_norm = packs = sorts = weighs = True
 
     __repr__ = brief
 
@@ -78,10 +78,22 @@ class Clustered(Extra):
         )
         return box.map(lambda cost: cost + added).threshold(_like(V, x, _diagonal(V)), step)
 
+    def shrink_unevenly(self, box: Box, V: Array, step: Array) -> Array:
+        """Each sign apart, as in `fused.py`. An entry whose pull is below `least` cannot rise."""
+        if V.size == 1:
+            return box.threshold(V, step)
+        h = 1 / _above(step)
+        pulls, least = _above(V) * h, -2 * self.strength * len(h)
+        up, down = (
+            xp.maximum(pooled(xp.maximum(sign * pulls - _above(cost), least), h, self.strength), 0)
+            for sign, cost in zip((1, -1), box.costs, strict=True)
+        )
+        return _like(V, up - down, _diagonal(box.threshold(V, step)))
+
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
         """Each cluster of edges moves by its mean."""
         numbers = _clusters(x := _above(X))
-        shares = (x != 0).astype(dtype) / tied_sums(numbers, xp.ones_like(x, dtype))
+        shares = xp.where(x != 0, _shares(numbers, step, X), 0).astype(dtype)
         return lambda E: _like(E, tied_sums(numbers, shares * _above(E)), _diagonal(E))
 
     def parameters(self, X: Array) -> Array:
@@ -100,16 +112,26 @@ class Tied(Extra):
     rho: Rho
     clusters: Array
 
-    spares_diagonal, matrices = True, ("clusters",)
+    spares_diagonal = packs = True
+    matrices = ("clusters",)
+
+    def even(self, lengths: Array) -> Array:
+        return lengths
 
     def charges(self, X: Array) -> Array:
         """`shrink` gives no other X."""
-        return xp.zeros_like(X[0, 0])
+        return xp.zeros_like(X)
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
-        numbers, v = _above(self.clusters).astype(np.int32), _above(V)
-        means = tied_sums(numbers, v) / tied_sums(numbers, xp.ones_like(v))
-        return box.threshold(_matrix(means, diagonal(V)), step)
+        numbers = _above(self.clusters).astype(np.int32)
+        means = tied_sums(numbers, _shares(numbers, step, V) * _above(V))
+        return box.threshold(_like(V, means, _diagonal(V)), step)
+
+
+def _shares(numbers: Array, step: Array, like: Array) -> Array:
+    """Of each edge in the mean of its cluster."""
+    weights = 1 / _above(step + xp.zeros_like(like))
+    return weights / tied_sums(numbers, weights)
 
 
 def _is_above(n: int, like: Array) -> Array:
@@ -133,7 +155,9 @@ def _like(M: Array, above: Array, diagonal: Array) -> Array:
 
 
 def _matrix(above: Array, diagonal: Array) -> Array:
-    half = xp.put(xp.diag(diagonal / 2), _is_above(len(diagonal), (above, diagonal)), above)
+    half, index = xp.diag(diagonal / 2), _is_above(len(diagonal), (above, diagonal))
+    # JAX can transpose a sum, but not an assignment.
+    half = half.at[index].add(above) if xp.is_jax(half) else xp.put(half, index, above)
     return half + half.T
 
 

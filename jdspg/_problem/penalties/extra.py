@@ -31,11 +31,10 @@ Linear = Callable[[Array], Array]
 class Extra(Penalty):
     # Whether it adds nothing, so that the dual's feasible set is the box.
     is_box: ClassVar[bool] = False
-    # Whether each entry (i, j) has a cost of its own, and so can have its own step.
-    entrywise: ClassVar[bool] = False
-    # Whether, once `packed`, it takes packed matrices. If not, its step is a scalar.
+    # Whether, once `packed`, it takes packed matrices.
     packs: ClassVar[bool] = False
-    # Whether P(t X) = t P(X) for t > 0. Its conjugate is then zero wherever it is finite.
+    # Whether P(t X) = t P(X) for t > 0. Its conjugate is then zero wherever it is finite. It
+    # must have a `face`, for any step, from which its derivatives follow.
     is_norm: ClassVar[bool] = False
     # Whether it is entrywise, and costs nothing where X is zero.
     splits: ClassVar[bool] = False
@@ -45,6 +44,8 @@ class Extra(Penalty):
     is_flat: ClassVar[bool] = False
     # Whether its prox sorts all the entries, which XLA is slow at.
     sorts: ClassVar[bool] = False
+    # Whether it has `shrink_unevenly`.
+    weighs: ClassVar[bool] = False
     # Whether its prox is known to be that of its value.
     trusted: ClassVar[bool] = True
     # The fields that may be matrices. The others are scalars.
@@ -57,6 +58,10 @@ class Extra(Penalty):
     @abc.abstractmethod
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
         """The prox of its charges and the box. `step` is a scalar, or as `even` allows."""
+
+    def shrink_unevenly(self, box: Box, V: Array, step: Array) -> Array:
+        """The same with any step for each entry. It is slower, and has no derivatives."""
+        raise NotImplementedError
 
     def smooth_charges(self, X: Array, W: Array) -> Array:
         """The same, in a form whose derivative is finite. W is a subgradient."""

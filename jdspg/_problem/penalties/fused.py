@@ -72,11 +72,14 @@ class Fused(Extra):
         return self._slope(X) * (X - X[:1])
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
-        X = _fused(*xp.stop_gradient((self, box, V, step)))
-        if not xp.is_jax(X):
-            return X
-        # The same X, in a form that has derivatives.
-        level = self.face(box, X, step, X.dtype)(V - step * (box.slope(X) + self._slope(X)))
+        return _fused(self, box, V, step)
+
+    def prox(self, V: Array, step: Array) -> Array:
+        """In a form that has derivatives, as `shrink` does not."""
+        V, box, own = self._beside(V)
+        assert isinstance(own, Fused)
+        X = _fused(*xp.stop_gradient((own, box, V, step)))
+        level = own.face(box, X, step, X.dtype)(V - step * (box.slope(X) + own._slope(X)))
         return X + (level - xp.stop_gradient(level))
 
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
@@ -101,7 +104,7 @@ def _fused(penalty: Fused, box: Box, V: Array, step: Array) -> Array:
     pulls, costs = xp.stack([U, -U], axis=1), xp.stack(box.costs, axis=1)
     moves = (pulls > costs).any(axis=0, keepdims=True)
     pulls, strength = xp.where(moves, pulls - costs, 0), penalty.strength[:, None]
-    fuse = _smooth if penalty.pairs == "consecutive" else _pool
+    fuse = _smooth if penalty.pairs == "consecutive" else stacks.pooled
     up, down = fuse(pulls, xp.stack([h, h], axis=1), strength).swapaxes(0, 1)
     fused = xp.where(up > 0, up, 0 - xp.maximum(down, 0))
     return xp.where(penalty.strength > 0, fused, box.threshold(V, step))
@@ -139,34 +142,3 @@ def _smooth(U: Array, h: Array, strength: Array) -> Array:
         return xp.put(X, k, xp.clip(xp.item(X, k + 1), xp.item(X, k), xp.item(high, k)))
 
     return xp.fori_loop(K - 1, back, low)
-
-
-def _pool(U: Array, h: Array, strength: Array) -> Array:
-    """Try one level for each set of groups, from the set of all.
-
-    If some of a set pull up harder than their links to the rest can hold, the part that does so by
-    most lies above the rest in the answer too. So the set splits, and those links become linear.
-    """
-    K, places = len(U), stacks.places(U)
-
-    def take(V: Array, index: Array) -> Array:
-        return xp.take_along_axis(V, index, axis=0)
-
-    def split(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        below = state[0]  # the number of groups in lower sets
-        numbers = stacks.numbered(below)
-        size = stacks.tied_sums(numbers, xp.ones_like(below))
-        rest = U - strength * (2 * below + size - K).astype(U.dtype)
-        level = stacks.tied_sums(numbers, rest) / stacks.tied_sums(numbers, h)
-        # In this order each set begins at its `below`, and its pulls rise and add up to zero.
-        order = xp.lexsort((pull := rest - h * level, below), axis=0)
-        first, size, pull = (take(V, order) for V in (below, size, pull))
-        lower = places - first
-        hold = strength * (lower * (size - lower)).astype(U.dtype)
-        excess = xp.where(lower > 0, pull - xp.cumsum(pull, axis=0) - hold, 0)
-        best = take(xp.lexsort((excess, first), axis=0), first + size - 1).astype(np.int32)
-        rises = (take(excess, best) > 0) & (places >= best)
-        return take(xp.where(rises, best, first), xp.argsort(order, axis=0)), level, rises.any()
-
-    start = xp.zeros_like(U, np.int32), U, np.True_
-    return xp.while_loop(lambda state: state[2], split, start)[1]

@@ -36,6 +36,10 @@ class Outside(Extra):
 
     restricts, trusted = True, False
 
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return bool(self.penalty.entrywise)
+
     def faults(self) -> Faults:
         for leaf in jax.tree.leaves(self.penalty):
             yield (leaf != leaf).any(), f"a field of {type(self.penalty).__name__} contains NaN"
@@ -53,9 +57,8 @@ class Outside(Extra):
                     "jax.numpy, or call solve outside jit, vmap and grad"
                 ) from error
 
-        return self.replace(
-            methods={"prox": capture("prox", C.shape, ()), "value": capture("value", C.shape)}
-        )
+        prox = capture("prox", C.shape, C.shape * self.entrywise)
+        return self.replace(methods={"prox": prox, "value": capture("value", C.shape)})
 
     def charges(self, X: Array) -> Array:
         return self._call("value", X)
@@ -73,7 +76,7 @@ class Outside(Extra):
 
     def shrink(self, box: Box, V: Array, step: Array) -> Array:
         def prox(V: Array) -> Array:
-            return self._call("prox", V, step)
+            return self._call("prox", V, step + xp.zeros_like(V) if self.entrywise else step)
 
         return _held_at_zero(prox, V, box.known_zero) if self.masked else prox(V)
 

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 import sys
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 
@@ -20,6 +20,10 @@ class Penalty(abc.ABC):
     for functions and for those declared `int`, `bool` or `str`. Methods written in NumPy serve a
     plain call; `jit`, `vmap` and `grad` need `jax.numpy`.
 
+    Attributes:
+        entrywise: Set it to True in the class if P is a sum with a term for each entry. The step of
+            the prox is then a matrix, with one for each, and the units of C no longer matter.
+
     Example:
         >>> class Ridge(jdspg.Penalty):
         ...     weight: float
@@ -30,6 +34,8 @@ class Penalty(abc.ABC):
         >>> print(jdspg.solve(np.eye(2), Ridge(2.0)).precision[0].round(3))
         [0.5 0. ]
     """
+
+    entrywise: ClassVar[bool] = False
 
     def __new__(cls, *_args: Any, **_keywords: Any) -> Self:
         # By now any decorators of the user's own have been applied.

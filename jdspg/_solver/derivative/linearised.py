@@ -64,6 +64,8 @@ def rows_at(constraints: Constraints, X: Array) -> Rows:
 def of(data: Data, change: Data, X: Array, U: Array, active: Array, witness: Array) -> Linearised:
     """The `witness` is true. Whatever needs the face of X must depend on it; see `demand.py`."""
     if not data.extra.is_box:
+        if data.extra.is_norm:
+            return _of_face(data, change, X, witness)
         return _of_prox(data, change, X, U, witness)
     slope, box = data.lasso.slope_change(change.lasso, X, data.penalize_diagonal), data.full_box()
     # An entry with no penalty can move even if it is zero now. So can one that a constraint fixes.
@@ -74,14 +76,37 @@ def of(data: Data, change: Data, X: Array, U: Array, active: Array, witness: Arr
     return Linearised(jnp.sum(slope * X), slope, lambda V: jnp.where(support, V, 0), 1, support)
 
 
+def _lengths(X: Array) -> Array:
+    """The diagonal of X. The groups share it, and so their step."""
+    return lax.stop_gradient(dense.diagonal(X).reshape(-1, X.shape[-1]).mean(axis=0))
+
+
+def _step(data: Data, X: Array, u: Array) -> Array:
+    products = for_groups(jnp.outer(u, u) if u.ndim else u * u, X.ndim == 3)
+    return products / lax.stop_gradient(data.unit)
+
+
+def _of_face(data: Data, change: Data, X: Array, witness: Array) -> Linearised:
+    """Along the face of X a norm is smooth, so p is -D(s times the change in its gradient)."""
+
+    def value(data: Data, X: Array) -> Array:
+        box, extra = data.full_penalty()
+        return jnp.sum(box.slope(X) * X) + jnp.sum(extra.charges(X))
+
+    step, (box, extra) = _step(data, X, _lengths(X)), data.full_penalty()
+    held = extra.face(box, X, step, X.dtype)
+    assert held is not None
+    charge, slope = jax.jvp(lambda data: jax.value_and_grad(value, 1)(data, X), (data,), (change,))[
+        1
+    ]
+    slope = held(step * dense.symmetrize(slope)) / step
+    blur = jnp.where(witness, 1, jnp.inf).astype(X.dtype)
+    return Linearised(charge, slope, lambda V: held(dense.symmetrize(V)), step, None, blur)
+
+
 def _of_prox(data: Data, change: Data, X: Array, U: Array, witness: Array) -> Linearised:
-    """The groups share their step."""
-    d = lax.stop_gradient(dense.diagonal(X).reshape(-1, data.n).mean(axis=0))
-    u, mu = data.extra.even(d), lax.stop_gradient(data.unit)
-    step, root = for_groups(
-        (jnp.outer(u, u) if u.ndim else u * u, jnp.outer(d, d) ** 0.5), X.ndim == 3
-    )
-    step = step / mu
+    u = data.extra.even(d := _lengths(X))
+    step, root = _step(data, X, u), jnp.outer(d, d) ** 0.5
     V = X + step * U
 
     def prox(data: Data, V: Array) -> Array:
