@@ -78,6 +78,7 @@ class Derivative:
 
     Attributes:
         max_iter: The most iterations of one linear solve: sweeps, and products with its matrix.
+            None allows 5,000, and below 100 variables, where they cost little, up to 100,000.
         tol: The relative residual to reach. None takes one that makes the derivative right to 1%.
         callback: Called with a `DerivativeReport` after each linear solve, also under `jit`.
         skip_failed: True gives a solve that has not converged the derivative zero, and not NaN, so
@@ -92,7 +93,7 @@ class Derivative:
         nan
     """
 
-    max_iter: int = 5000
+    max_iter: int | None = None
     tol: float | None = None
     callback: Callable[[DerivativeReport], Any] | None = dataclasses.field(
         default=None, metadata={"static": True}

@@ -314,3 +314,30 @@ def test_ours_have_a_value_and_its_prox(penalty):
         assert (
             penalty.value(other) >= penalty.value(X) + np.sum((V - X) / 0.7 * (other - X)) - 1e-12
         )
+
+
+class Entrywise(jdspg.Penalty):
+    rho: float
+    entrywise = True
+
+    def value(self, X):
+        return self.rho * abs(X).sum()
+
+    def prox(self, V, step):
+        return V - jnp.clip(V, -step * self.rho, step * self.rho)
+
+
+def test_an_entrywise_penalty_is_solved_in_any_units():
+    units = np.outer(*[np.geomspace(1e-3, 1e3, N)] * 2)
+
+    def loss(rho, kind):
+        options = {"zeros": SOME_ZEROS, "max_iter": 40, "method": Tuned(finish=False)}
+        return jnp.sum(units * jdspg.solve(BASE * units, kind(rho), **options).precision)
+
+    found = jax.jit(jax.grad(loss), static_argnums=1)(0.1, Entrywise)
+    assert_allclose(found, slope(lambda h: loss(0.1 + h, float), 1e-3), rtol=1e-2)
+    assert_allclose(loss(0.1, Entrywise), loss(0.1, float), rtol=1e-3)
+    with pytest.warns(jdspg.ConvergenceWarning, match="1e.12 times apart.*entrywise = True"):
+        loss(0.1, Soft)
+    with pytest.raises(ValueError, match="step is a matrix"):
+        loss(0.1, lambda rho: type("Joined", (Even,), {"entrywise": True})(rho, 0.3))

@@ -202,7 +202,7 @@ def test_statuses():
     assert short.status == Status.MAX_ITER and 0 < short.gap < np.inf
 
 
-@pytest.mark.parametrize("seed", [56, 93, 113, 152, 174, 181, 1238])
+@pytest.mark.parametrize("seed", [56, 93, 113, 152, 174, 181, 1136, 1238])
 def test_random_problems_on_which_the_loop_is_slow(seed, one_blas_thread):
     problem, _ = random_penalties.draw(seed, "penalties", np.float64 if seed % 4 else np.float32)
     found = problem.solve(lambda *args, **options: fit(*args, **options))
@@ -250,3 +250,44 @@ def test_blocks_of_strongly_correlated_variables():
     """Its steps get short, and must not leave the primal point behind."""
     C = cor(noise(100, 50).cumsum(1))
     assert jdspg.solve(C, jdspg.Blocks(0.0, 0.5, np.arange(50) // 4)).converged
+
+
+def far_apart(n, spread):
+    units = spread ** np.random.default_rng(1).uniform(-0.25, 0.25, n)
+    return cor(chain(2 * n, n, 0.6)) * np.outer(units, units)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "penalty", [Blocks(0.05, 0.3, np.arange(48) % 9), Clustered(Signed(0.1, 0.2), 4e-5)], ids=repr
+)
+def test_variances_far_apart_take_no_more_iterations(penalty, dtype):
+    """The prox with one step shows that W is dual feasible."""
+    C, zeros = far_apart(48, 1e10).astype(dtype), lag(48) == 5
+    found = jdspg.solve(C, penalty, zeros=zeros)
+    assert found.converged and found.iterations < 30
+    C, X, W = (np.asarray(M, float) for M in (C, found.precision, found.W))
+    assert not X[zeros].any() and not penalty.prox(np.where(zeros, 0, 0.98 * W), 1.0).any()
+    gap = np.sum(C * X) + penalty.value(X) - np.linalg.slogdet([X, C + W])[1].sum() - 48
+    assert abs(gap) < 48 * (1e-5 if dtype is np.float32 else 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["blocks", "clustered"])
+def test_variances_far_apart_with_rows_and_gradients(kind):
+    C = far_apart(N, 1e8)
+    units, weights = np.sqrt(np.outer(C.diagonal(), C.diagonal())), symmetric(N, 2)
+    rows = jdspg.Constraints.entries([0, 1], [0, 2], [0.5 / units[0, 0], 0.1 / units[1, 2]], "<=")
+
+    def loss(fields, tol=None):
+        options = {"constraints": rows, "tol": tol, "method": Tuned(finish=False)}
+        return jnp.sum(weights * units * jdspg.solve(C, KINDS[kind](*fields), **options).precision)
+
+    at = np.array([0.07, 0.27])
+    expected = [slope(lambda h, e=e: loss(at + h * e, 1e-14), 1e-4) for e in np.eye(2)]
+    assert relative_error(jax.jit(jax.grad(loss))(at), np.array(expected)) < 2e-3
+
+
+def test_rows_that_only_rounding_makes_contradict_are_met(one_blas_thread):
+    problem, _ = random_penalties.draw(1048, "penalties", np.float32)
+    found = problem._replace(penalty=problem.penalty.inner).solve()
+    assert found.converged and problem.violation(found.precision) < 1e-4

@@ -26,6 +26,9 @@ from jdspg._solver import blocks
 
 from . import faults, groups, memory, penalty, running
 
+# The default of `Derivative.max_iter`.
+LEAST_PRODUCTS, MOST_PRODUCTS = 5000, 100_000
+
 
 def convert(
     C: MatrixLike,
@@ -83,6 +86,8 @@ def convert(
     derivative = Derivative() if derivative is None else derivative
     if not isinstance(derivative, Derivative):
         raise ValueError(f"derivative must be None or a jdspg.Derivative, not {derivative!r}")
+    if (products := derivative.max_iter) is None:
+        products = int(np.clip(LEAST_PRODUCTS * (100 / n) ** 3, LEAST_PRODUCTS, MOST_PRODUCTS))
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be None or a function, not {callback!r}")
 
@@ -108,7 +113,7 @@ def convert(
         method=jax.tree.map(lambda value: scalar("method: each parameter", value), method),
         derivative=dataclasses.replace(
             derivative,
-            max_iter=_count("derivative: max_iter", derivative.max_iter),
+            max_iter=_count("derivative: max_iter", products),
             tol=None if derivative.tol is None else scalar("derivative: tol", derivative.tol),
         ),
     )

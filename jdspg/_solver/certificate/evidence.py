@@ -43,12 +43,16 @@ def _bounds(problem: Problem, y: Array, most: Array, Z: Array, K: Array) -> tupl
     Z is semidefinite, and within K in norm of U - A'y, for a U with Tr(U X) <= most wherever the
     penalty is finite. So lambda_min(X) Tr Z <= Tr(Z X) <= K Tr X - b'y + most.
     """
-    K = K + problem.resolution * problem.over_rows(abs(y))
-    gain = problem.over_rows(problem.b * y) - most
+    gain, total = problem.over_rows(problem.b * y) - most, problem.over_rows(abs(y))
     rounding = 8 * problem.resolution * (problem.over_rows(abs(problem.b * y)) + abs(most))
     loss = xp.where(gain + rounding < 0, -gain / problem.size, 0)
-    return (gain - rounding) / (K * problem.size), problem.layout.sum(problem.layout.diag(Z)) / (
-        K + loss
+    # The first bound holds for the rows as given. For all that round to them it can seldom pass
+    # 1 / resolution, so there it is held only to the root of that.
+    leeway = max(problem.resolution**0.5 / _vast(problem), problem.eps)
+    trace = problem.layout.sum(problem.layout.diag(Z))
+    return (
+        (gain - rounding) / ((K + leeway * total) * problem.size),
+        trace / (K + problem.resolution * total + loss),
     )
 
 
@@ -61,17 +65,18 @@ def _growth(problem: Problem, iterate: Iterate) -> tuple[Array, Array]:
 
 
 def singularity(problem: Problem, move: Point) -> Array:
-    """The second bound, from a move of the dual point. It costs an eigenvalue.
+    """The second bound, from a move of the dual point; infinite if the first is vast.
 
     Where X can only be singular, the point runs away, but rounding stops it at about 1e8 times C. A
-    move leaves out the part that stays behind, and proves far more.
+    move leaves out the part that stays behind, and proves far more. It costs an eigenvalue.
     """
     layout, (U, most) = problem.layout, problem.penalty.support(move.W)
     y = move.y if problem.rows is None else problem.rows.project(move.y)
     G = dual.linear_part(problem, Point(y, U))
     K = xp.maximum(-layout.smallest_eigenvalue(G, layout.from_diagonal(1 + 0 * problem.scale)), 0)
     K += problem.n * problem.eps * layout.largest(abs(G))
-    return _bounds(problem, y, most, G, K)[1]
+    size, condition = _bounds(problem, y, most, G, K)
+    return xp.where(size > _vast(problem), np.inf, condition)
 
 
 def infeasible(

@@ -46,7 +46,7 @@ def _solve(route: Route, dZ: Array, at: Optimum) -> Array:
     )
     if route.native:
         results = [dZ, Like((), dZ.dtype), Like((), np.int32)]
-        sweeps = jnp.minimum(limits.options.max_iter, MAX_SWEEPS)
+        sweeps = jnp.minimum(limits.max_iter, MAX_SWEEPS)
         operands = at.C, at.W, at.support, dZ, at.mu, limits.solved, aim, sweeps
         dX, residual, steps = kernels.trace("tangent", results, *operands, batched=True)
         first = Answer(dX, residual, steps, tol)

@@ -53,6 +53,10 @@ class Limits(NamedTuple):
     def of(cls, settings: Settings, solved: Array) -> "Limits":
         return cls(settings.tol, settings.derivative, solved)
 
+    @property
+    def max_iter(self) -> Array:
+        return jnp.asarray(self.options.max_iter)
+
     def silent(self) -> "Limits":
         return self._replace(options=dataclasses.replace(self.options, callback=None))
 
@@ -136,9 +140,9 @@ def _converge(
     coarse: Any,
 ) -> Answer:
     """`size` is the largest entry of `right`. The product takes `coarse` as a second argument."""
-    options, (aim, tol) = limits.options, goals
+    aim, tol = goals
     right = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), right)
-    u, residual, steps = _restarted_cg(system, right, aim, options.max_iter - done, coarse)
+    u, residual, steps = _restarted_cg(system, right, aim, limits.max_iter - done, coarse)
     residual = jnp.where(jnp.isfinite(size), residual, jnp.nan)
     size = jnp.where(residual <= tol, size, jnp.nan)
     return Answer(jax.tree.map(lambda v: v * size, u), residual, done + steps, tol)

@@ -119,7 +119,9 @@ def _converge(problem: Problem, settings: Settings, first: Run) -> tuple[Run, Be
     else:
         method = functools.partial(lagrangian.step, problem, lagrangian.matrix_of_rows(problem))
     step = functools.partial(steps.advance, problem, method, settings, last_step)
-    near = problem.n * xp.maximum(LOOK_AHEAD * settings.aim, ALWAYS_LOOK)
+    # On the way from `tol` to the aim, multipliers may run off after the rounding of the rows.
+    soonest = LOOK_AHEAD * (settings.aim if problem.penalty.is_box else settings.tol)
+    near = problem.n * xp.maximum(soonest, ALWAYS_LOOK)
 
     def to_next_certificate(pause: tuple[Run, Best]) -> tuple[Run, Best]:
         run, best = pause
