@@ -113,21 +113,28 @@ def test_the_ridge_has_a_closed_form(C):
     )
 
 
+def far_apart(n, spread):
+    units = spread ** np.random.default_rng(1).uniform(-0.25, 0.25, n)
+    return cor(chain(2 * n, n, 0.6)) * np.outer(units, units)
+
+
 @each_kind
 def test_jit_vmap_and_gradients(kind):
-    weights = symmetric(N, 2)
+    """In units that are alike, and far apart."""
 
-    def loss(fields, tol=None):
-        penalty = KINDS[kind](fields[0], fields[1])
-        found = jdspg.solve(BASE, penalty, zeros=SOME_ZEROS, tol=tol, method=Tuned(finish=False))
-        return jnp.sum(weights.astype(found.W.dtype) * found.precision) + found.objective
+    def loss(fields, C, tol=None):
+        penalty, root = KINDS[kind](fields[0], fields[1]), C.diagonal() ** 0.5
+        found = jdspg.solve(C, penalty, zeros=SOME_ZEROS, tol=tol, method=Tuned(finish=False))
+        weights = symmetric(N, 2).astype(found.W.dtype) * jnp.outer(root, root)
+        return jnp.sum(weights * found.precision) + found.objective
 
-    at = np.array([0.07, 0.27])
-    expected = [slope(lambda h, e=e: loss(at + h * e, 1e-14), 1e-4) for e in np.eye(2)]
-    with jax.enable_x64(kind in ("elastic", "clustered")):
-        values, found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(np.stack([at, -at]))
-    assert relative_error(found[0], np.array(expected)) < 2e-3
-    assert float(values[0]) == pytest.approx(float(loss(at)), rel=1e-4) and np.isnan(found[1]).all()
+    at, program = np.array([0.07, 0.27]), jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
+    for C in (BASE, far_apart(N, 1e8)):
+        expected = [slope(lambda h, e=e, C=C: loss(at + h * e, C, 1e-14), 1e-4) for e in np.eye(2)]
+        with jax.enable_x64(kind in ("elastic", "clustered")):
+            values, found = jax.device_get(program(np.stack([at, -at]), C))
+        assert relative_error(found[0], np.array(expected)) < 2e-3 and np.isnan(found[1]).all()
+        assert values[0] == pytest.approx(float(loss(at, C)), rel=1e-4)
 
 
 def test_export_with_the_finish_and_pickles():
@@ -252,11 +259,6 @@ def test_blocks_of_strongly_correlated_variables():
     assert jdspg.solve(C, jdspg.Blocks(0.0, 0.5, np.arange(50) // 4)).converged
 
 
-def far_apart(n, spread):
-    units = spread ** np.random.default_rng(1).uniform(-0.25, 0.25, n)
-    return cor(chain(2 * n, n, 0.6)) * np.outer(units, units)
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "penalty", [Blocks(0.05, 0.3, np.arange(48) % 9), Clustered(Signed(0.1, 0.2), 4e-5)], ids=repr
@@ -266,25 +268,13 @@ def test_variances_far_apart_take_no_more_iterations(penalty, dtype):
     C, zeros = far_apart(48, 1e10).astype(dtype), lag(48) == 5
     found = jdspg.solve(C, penalty, zeros=zeros)
     assert found.converged and found.iterations < 30
+    cap = jdspg.Constraints.entries([0], [0], found.precision[0, :1] / 2, "<=")
+    capped = jdspg.solve(C, penalty, zeros=zeros, constraints=cap)
+    assert capped.iterations < 60 and np.isclose(capped.precision[0, 0], cap.b[0], 1e-4, 0)
     C, X, W = (np.asarray(M, float) for M in (C, found.precision, found.W))
     assert not X[zeros].any() and not penalty.prox(np.where(zeros, 0, 0.98 * W), 1.0).any()
     gap = np.sum(C * X) + penalty.value(X) - np.linalg.slogdet([X, C + W])[1].sum() - 48
     assert abs(gap) < 48 * (1e-5 if dtype is np.float32 else 1e-8)
-
-
-@pytest.mark.parametrize("kind", ["blocks", "clustered"])
-def test_variances_far_apart_with_rows_and_gradients(kind):
-    C = far_apart(N, 1e8)
-    units, weights = np.sqrt(np.outer(C.diagonal(), C.diagonal())), symmetric(N, 2)
-    rows = jdspg.Constraints.entries([0, 1], [0, 2], [0.5 / units[0, 0], 0.1 / units[1, 2]], "<=")
-
-    def loss(fields, tol=None):
-        options = {"constraints": rows, "tol": tol, "method": Tuned(finish=False)}
-        return jnp.sum(weights * units * jdspg.solve(C, KINDS[kind](*fields), **options).precision)
-
-    at = np.array([0.07, 0.27])
-    expected = [slope(lambda h, e=e: loss(at + h * e, 1e-14), 1e-4) for e in np.eye(2)]
-    assert relative_error(jax.jit(jax.grad(loss))(at), np.array(expected)) < 2e-3
 
 
 def test_rows_that_only_rounding_makes_contradict_are_met(one_blas_thread):

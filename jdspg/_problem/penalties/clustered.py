@@ -82,12 +82,10 @@ class Clustered(Extra):
         """Each sign apart, as in `fused.py`. An entry whose pull is below `least` cannot rise."""
         if V.size == 1:
             return box.threshold(V, step)
-        h = 1 / _above(step)
-        pulls, least = _above(V) * h, -2 * self.strength * len(h)
-        up, down = (
-            xp.maximum(pooled(xp.maximum(sign * pulls - _above(cost), least), h, self.strength), 0)
-            for sign, cost in zip((1, -1), box.costs, strict=True)
-        )
+        h, costs = 1 / _above(step), xp.stack(list(map(_above, box.costs)), axis=1)
+        U, least = _above(V) * h, -2 * self.strength * len(h)
+        pulls = xp.maximum(xp.stack([U, -U], axis=1) - costs, least)
+        up, down = xp.maximum(pooled(pulls, xp.stack([h, h], axis=1), self.strength), 0).T
         return _like(V, up - down, _diagonal(box.threshold(V, step)))
 
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
