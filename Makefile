@@ -11,7 +11,9 @@ demo: $(VENV)/.has-sklearn
 	$(BIN)/python examples/demo.py
 
 # Most of the time goes to compiling, so two workers share it. The longest files come early.
+# Dozens of tests start a new interpreter, which starts sooner from bytecode.
 test: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q jdspg tests benchmarks
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.has-test,lint

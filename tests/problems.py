@@ -1,11 +1,11 @@
 """Inputs shared between tests. Each new shape costs a compilation, so most have 10 variables."""
 
+import itertools
 import os
 import warnings
 
 import jax
 import numpy as np
-from scipy import signal
 
 import jdspg
 from jdspg import Constraints
@@ -37,7 +37,7 @@ def chain(count, n, r, seed=0):
 
 def slow(samples, phi):
     """As a time series, with this autocorrelation."""
-    return signal.lfilter([1], [1, -phi], samples, axis=0)
+    return np.array([*itertools.accumulate(samples, lambda last, new: phi * last + new)])
 
 
 def with_gaps(samples, share, seed=1):

@@ -130,9 +130,8 @@ def test_jit_vmap_and_derivatives_in_every_input():
     for k, move in enumerate([1.0, 1.0, symmetric(N, 3), 1.0, np.array([1, 0.3, -1])]):
 
         def moved(h, k=k, move=move):
-            return loss(
-                *tree.unflatten([x + h * move if k == j else x for j, x in enumerate(leaves)])
-            )
+            own, *rest = tree.unflatten([x + h * move * (k == j) for j, x in enumerate(leaves)])
+            return both(jax.tree.map(lambda x: np.full(2, x), own), *rest)[0][0]
 
         found = np.sum(jax.tree.leaves(gradients)[k][0] * move)
         assert found == pytest.approx(float(slope(moved, 3e-4)), rel=2e-3)
@@ -217,7 +216,8 @@ def test_a_prox_that_disagrees_with_its_value_is_refused(name):
 
 
 def test_under_jit_that_is_a_status():
-    traced = jax.jit(lambda: jdspg.solve(BASE, WRONG["spares the diagonal"]))()
+    quick = Tuned(finish=False)
+    traced = jax.jit(lambda: jdspg.solve(BASE, WRONG["spares the diagonal"], method=quick))()
     assert traced.status == Status.INVALID_INPUT and np.isnan(traced.precision).all()
 
 
@@ -330,13 +330,13 @@ class Entrywise(jdspg.Penalty):
 def test_an_entrywise_penalty_is_solved_in_any_units():
     units = np.outer(*[np.geomspace(1e-3, 1e3, N)] * 2)
 
-    def loss(rho, kind):
-        options = {"zeros": SOME_ZEROS, "max_iter": 40, "method": Tuned(finish=False)}
+    def loss(rho, kind, zeros=None):
+        options = {"zeros": zeros, "max_iter": 40, "method": Tuned(finish=False)}
         return jnp.sum(units * jdspg.solve(BASE * units, kind(rho), **options).precision)
 
     found = jax.jit(jax.grad(loss), static_argnums=1)(0.1, Entrywise)
     assert_allclose(found, slope(lambda h: loss(0.1 + h, float), 1e-3), rtol=1e-2)
-    assert_allclose(loss(0.1, Entrywise), loss(0.1, float), rtol=1e-3)
+    assert_allclose(loss(0.1, Entrywise, SOME_ZEROS), loss(0.1, float, SOME_ZEROS), rtol=1e-3)
     with pytest.warns(jdspg.ConvergenceWarning, match="1e.12 times apart.*entrywise = True"):
         loss(0.1, Soft)
     with pytest.raises(ValueError, match="step is a matrix"):

@@ -44,6 +44,20 @@ def _anyone_in_batch(_size: int, _mapped: Any, flags: jax.Array) -> tuple[jax.Ar
     return _anyone(jnp.any(flags)), False
 
 
+@jax.custom_batching.custom_vmap
+def _for_each_item(state: State) -> State:
+    """`vmap` gives a loop a state for each item in the end, but traces it again to find that out."""
+    return state
+
+
+@_for_each_item.def_vmap
+def _for_each_item_in_batch(size: int, mapped: Any, state: Any) -> tuple[Any, Any]:
+    def spread(is_mapped: bool, leaf: jax.Array) -> jax.Array:
+        return leaf if is_mapped else lax.broadcast(leaf, (size,))
+
+    return jax.tree.map(spread, mapped[0], state), jax.tree.map(lambda _: True, state)
+
+
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
@@ -56,7 +70,7 @@ def while_loop(
         with only(going(state)):
             return step(state)
 
-    return lax.while_loop(going, advance, state)
+    return lax.while_loop(going, advance, _for_each_item(state))
 
 
 def cond(

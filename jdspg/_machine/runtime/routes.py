@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from jdspg._machine import kernels
 
@@ -119,7 +120,8 @@ def routed(function: Callable[..., Any]) -> Callable[..., Any]:
         if not xp.is_jax(args):
             return function(at_once(), *args)
         leaves, tree = jax.tree.flatten(placement.replicated((lockstep.active(), *args)))
-        with jax.enable_x64(True):
+        # A derivative rule runs with an empty mesh set. Without this it would trace all anew.
+        with jax.enable_x64(True), use_abstract_mesh(get_abstract_mesh()):
             return _bind(
                 lambda route, *flat: cached(route, *jax.tree.unflatten(tree, flat)),
                 leaves,
