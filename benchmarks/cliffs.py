@@ -81,6 +81,22 @@ def factors_in_any_units(hard: bool, n: int = 50) -> Call:
     return functools.partial(jdspg.solve_latent, C, 0.1, 0.5, penalize_diagonal=False)
 
 
+def _in_any_units(penalty: jdspg.Penalty, hard: bool, n: int) -> Call:
+    root = np.random.default_rng(0).permutation(np.geomspace(1e-5, 1e5, n)) ** (0.5 * hard)
+    C = stiff.autoregressive(n, 0.6, 2 * n) * np.outer(root, root)
+    return functools.partial(jdspg.solve, C, penalty)
+
+
+def blocks_in_any_units(hard: bool, n: int = 100) -> Call:
+    """Likewise."""
+    return _in_any_units(jdspg.Blocks(0.05, 0.3, np.arange(n) % 20), hard, n)
+
+
+def clusters_in_any_units(hard: bool, n: int = 100) -> Call:
+    """Likewise."""
+    return _in_any_units(jdspg.Clustered(0.1, 0.1 / n**2), hard, n)
+
+
 CASES = {
     case.__name__: case
     for case in (
@@ -92,6 +108,8 @@ CASES = {
         units_far_apart,
         blocks_of_a_walk,
         factors_in_any_units,
+        blocks_in_any_units,
+        clusters_in_any_units,
     )
 }
 

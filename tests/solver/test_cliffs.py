@@ -14,7 +14,7 @@ from benchmarks import cliffs, problems, random_problems, robustness, stiff
 from jdspg import Constraints, Signed, Status
 from jdspg._machine import kernels
 from jdspg._problem.constraints import checks, forms
-from jdspg._solver.finish import direct, linear, newton, splitting
+from jdspg._solver.finish import direct, linear, low_rank, newton, splitting
 from jdspg._solver.loop import pace
 from jdspg._solver.start import sweeps
 from tests.problems import chain, cor, noise
@@ -73,6 +73,7 @@ def test_each_form_of_factorisation_where_the_other_does_not_fit(share, native, 
 @pytest.mark.usefixtures("one_blas_thread")
 def test_a_small_mu_where_nothing_can_be_factored(kind, share, native, monkeypatch):
     monkeypatch.setattr(direct, "invert", lambda *_: None)
+    monkeypatch.setattr(low_rank, "plan", lambda *_: None)
     monkeypatch.setattr(kernels, "available", lambda: native)
     problem, products, solve = held(kind, 30, 1e6, share), [], splitting.solve
 
@@ -85,6 +86,35 @@ def test_a_small_mu_where_nothing_can_be_factored(kind, share, native, monkeypat
     assert_solved(problem, problem.solve())
     assert len(products) > 10
     assert max(products) < 500
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "cut", "rows", "caps", "twice", "zeros"])
+@pytest.mark.usefixtures("one_blas_thread")
+def test_a_small_mu_by_the_low_rank_of_x(kind, monkeypatch):
+    problem, calls, solve = (
+        held(kind if kind in ("cut", "rows") else "diagonal", 30, 1e6, 0.01),
+        [],
+        linear.solve,
+    )
+    rows, options = np.arange(60 if kind == "twice" else 30) % 30, {}
+    if kind in ("caps", "twice"):
+        sense = np.where(rows % 2 * (kind == "caps"), ">=", "==")
+        options["constraints"] = jdspg.Constraints.entries(rows, rows, np.ones(len(rows)), sense)
+    problem = problem._replace(zeros=stiff.distance(30) == 3) if kind == "zeros" else problem
+
+    def counted(*args):
+        answer, effort = solve(*args)
+        calls.append(effort.direct)
+        return answer, effort
+
+    monkeypatch.setattr(direct, "invert", lambda *_: None)
+    monkeypatch.setattr(low_rank, "WORK_FOR_EACH_ENTRY", 0)
+    monkeypatch.setattr(linear, "solve", counted)
+    found = problem.solve(**options)
+    assert found.converged
+    assert sum(0 < products < 80 for products in calls) > 5
+    monkeypatch.undo()
+    assert_allclose(found.objective, problem.solve(**options).objective, rtol=1e-9)
 
 
 def test_the_splitting_on_independent_blocks_and_under_jit(monkeypatch):

@@ -46,7 +46,7 @@ def _anyone_in_batch(_size: int, _mapped: Any, flags: jax.Array) -> tuple[jax.Ar
 
 @jax.custom_batching.custom_vmap
 def _for_each_item(state: State) -> State:
-    """`vmap` gives a loop a state for each item in the end, but traces it again to find that out."""
+    """`vmap` would give each item a state of its own anyway, but trace again to find that out."""
     return state
 
 

@@ -15,7 +15,7 @@ from jdspg._problem.point import Point
 from jdspg._problem.scaled import Problem
 from jdspg._problem.terms import Terms
 
-from . import direct, splitting
+from . import direct, low_rank, splitting
 
 # The solve leaves this share of the step as its error, and no more than this times the root of mu.
 INEXACTNESS = 0.1
@@ -98,6 +98,26 @@ def _by_gradients(
     return _Try(last.solution, response, last.residual, last.energy, last.steps)
 
 
+def _by_low_rank(
+    hessian: Hessian, plan: low_rank.Plan, model: Callable, right: Point, unfinished: Callable
+) -> _Try:
+    """It stops by the harm itself. Unless that gets small, it counts as out of products."""
+
+    def harmful(now: krylov.State) -> Array:
+        E = hessian.metric() * hessian.expand(model(now.residual, LAST_MODEL_ERROR))
+        harm = hessian.layout.dot(E, hessian.layout.congruence(hessian.Z, E))
+        return unfinished(now._replace(size=np.nan_to_num(harm, nan=np.inf)))
+
+    def going(now: krylov.State) -> Array:
+        verdicts.append(unfinished(now) or harmful(now))
+        return verdicts[-1]
+
+    verdicts: list[Array] = []
+    precondition = plan.invert() or functools.partial(hessian.two_sided, model, hessian.Z)
+    found = _by_gradients(hessian, precondition, right, going)
+    return found._replace(steps=np.int32(MAX_DIRECT_PRODUCTS)) if verdicts[-1] else found
+
+
 def _by_splitting(hessian: Hessian, right: Point, unfinished: Callable) -> _Try:
     (move, response), _, energy, steps = splitting.solve(hessian, right, unfinished)
     residual = krylov.add(right, -1.0, hessian.damped(hessian.reduce(response), move))
@@ -133,8 +153,12 @@ def solve(
     products, most = xp.minimum(effort.plain, effort.split), limit_at(problem.n, MAX_PRODUCTS)
     saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
     budget = xp.where(effort.strained & (saved > 0), np.inf, saved)
-    model, exact = hessian.inverse_model(), direct.invert(hessian, terms, budget, effort.strained)
+    model, other = hessian.inverse_model(), low_rank.plan(hessian, budget)
+    budget = budget if other is None else budget.dtype.type(other.work)
+    exact = direct.invert(hessian, terms, budget, effort.direct, effort.strained)
     factored = np.False_ if exact is None else exact.usable
+    other = None if other is None or factored else other
+    factored = factored if other is None else np.True_
     split = (effort.split < effort.plain) & ~factored
     two_sided = functools.partial(hessian.two_sided, model, hessian.Z)
 
@@ -143,10 +167,13 @@ def solve(
 
     unfinished = functools.partial(_unfinished, problem, mu)
     limit = xp.where(factored, np.int32(MAX_DIRECT_PRODUCTS), xp.where(split, 0, most))
-    accuracy = xp.where(factored, DIRECT_INEXACTNESS, INEXACTNESS)
-    first = _by_gradients(
-        hessian, precondition, right, functools.partial(unfinished, accuracy, limit)
-    )
+    if other is None:
+        accuracy = xp.where(factored, DIRECT_INEXACTNESS, INEXACTNESS)
+        rule = functools.partial(unfinished, accuracy, limit)
+        first = _by_gradients(hessian, precondition, right, rule)
+    else:
+        rule = functools.partial(unfinished, INEXACTNESS, limit)
+        first = _by_low_rank(hessian, other, model, right, rule)
     second = xp.cond(
         first.steps >= limit,
         lambda: _by_splitting(hessian, right, functools.partial(unfinished, INEXACTNESS, most)),

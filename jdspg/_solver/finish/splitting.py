@@ -13,7 +13,8 @@ It solves the system if R = K B u. In units where h = 1, that is
 the fixed point of Douglas and Rachford's splitting. Whatever mu is, the map from F to e has its
 eigenvalues in the disc over [0, 1]. They keep away from zero if the optimum is not degenerate. K is
 diagonal in the eigenvectors of M, and there BiCGSTAB solves for F. As mu falls, its products level
-off: near a hundred under a fixed diagonal, and at many hundreds under random rows.
+off: near a hundred under a fixed diagonal, and at many hundreds under random rows, where
+`low_rank.py` can take over.
 """
 
 from collections.abc import Callable
