@@ -36,8 +36,6 @@ STIFFNESS = 30.0
 CUTS = (1, 0.1, 0.01, 0.001)
 # The primal form is the less exact, and takes about this many more products.
 PRIMAL_PRODUCTS = 100
-# A solve with a factor costs as much as so many multiply-adds for each entry. The primal takes two.
-READING = 20
 # Rows may depend on each other, and entries of X cannot. In units of eps:
 ROW_RIDGE, ENTRY_RIDGE = 500, 10
 
@@ -106,13 +104,8 @@ def _primal_form(hessian: Hessian, present: Array, m: int, room: Array) -> _Form
     return _Form(Z, chosen, inverse_damping, np.int32(0), dtype.type(ENTRY_RIDGE), work)
 
 
-def invert(
-    hessian: Hessian, terms: Terms | None, budget: Array, products: Array, strained: Array
-) -> Inverse | None:
-    """The cheaper form, if with so many `products` it takes no more multiply-adds than `budget`.
-
-    None if shapes forbid.
-    """
+def invert(hessian: Hessian, terms: Terms | None, budget: Array, strained: Array) -> Inverse | None:
+    """The cheaper form, if it takes no more multiply-adds than `budget`. None if shapes forbid."""
     layout, rows, free, dtype = hessian.layout, hessian.rows, hessian.free, hessian.X.dtype
     m = 0 if rows is None else len(rows.scale)
     if m > (capacity := _capacity(layout, m)):
@@ -137,9 +130,7 @@ def invert(
     is_primal = primal.work + PRIMAL_PRODUCTS * product_work(layout.n) < dual.work
     form = xp.choose(is_primal, primal, dual)
     count, places = _counts(layout, form.chosen)[0], xp.flatnonzero(form.chosen, capacity)
-    solves = (products * READING * (1 + is_primal.astype(np.int32))).astype(dtype)
-    work = form.work + solves * (form.first + count).astype(dtype) ** 2
-    size = xp.where(work < budget, form.first + count, 0)
+    size = xp.where(form.work < budget, form.first + count, 0)
     # An unknown off the diagonal is the sum of an entry's two copies.
     share = xp.where(i[places] == j[places], 1, xp.full_like(each, 0.5, dtype))
     row, position, value = (part[: 2 * capacity] for part in terms[:3])

@@ -155,7 +155,7 @@ def solve(
     budget = xp.where(effort.strained & (saved > 0), np.inf, saved)
     model, other = hessian.inverse_model(), low_rank.plan(hessian, budget)
     budget = budget if other is None else budget.dtype.type(other.work)
-    exact = direct.invert(hessian, terms, budget, effort.direct, effort.strained)
+    exact = direct.invert(hessian, terms, budget, effort.strained)
     factored = np.False_ if exact is None else exact.usable
     other = None if other is None or factored else other
     factored = factored if other is None else np.True_
