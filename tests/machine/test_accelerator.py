@@ -82,6 +82,12 @@ def test_batches_and_their_gradients_match_the_host(name, dtype):
     with jax.enable_x64(dtype == "float64"):
         program = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)))
         slopes, found = jax.device_get(program(rhos, C))
+        if name in ("blocks", "clustered"):
+            # Where variances are far apart, these have another prox.
+            apart = C * np.outer(*[np.geomspace(0.01, 100, N, dtype=dtype)] * 2)
+            other = jax.device_get(program(rhos, apart))[1]
+            assert other.converged.all() and other.iterations.max() < 40
+            assert_allclose(other.objective[0], model(apart, rhos[0]).objective, rtol=1e-5)
     for k, rho in enumerate(rhos.astype(float)):
         low, middle, high = (model(C.astype(float), rho + h, tol=1e-13) for h in (-1e-4, 0, 1e-4))
         assert found.converged[k]

@@ -79,13 +79,12 @@ class Clustered(Extra):
         return box.map(lambda cost: cost + added).threshold(_like(V, x, _diagonal(V)), step)
 
     def shrink_unevenly(self, box: Box, V: Array, step: Array) -> Array:
-        """Each sign apart, as in `fused.py`. An entry whose pull is below `least` cannot rise."""
+        """Each sign apart, as in `fused.py`."""
         if V.size == 1:
             return box.threshold(V, step)
         h, costs = 1 / _above(step), xp.stack(list(map(_above, box.costs)), axis=1)
-        U, least = _above(V) * h, -2 * self.strength * len(h)
-        pulls = xp.maximum(xp.stack([U, -U], axis=1) - costs, least)
-        up, down = xp.maximum(pooled(pulls, xp.stack([h, h], axis=1), self.strength), 0).T
+        U = _above(V) * h
+        up, down = xp.maximum(_risen(xp.stack([U, -U], axis=1) - costs, h, self.strength), 0).T
         return _like(V, up - down, _diagonal(box.threshold(V, step)))
 
     def face(self, box: Box, X: Array, step: Array, dtype: np.dtype) -> Linear:
@@ -124,6 +123,18 @@ class Tied(Extra):
         numbers = _above(self.clusters).astype(np.int32)
         means = tied_sums(numbers, _shares(numbers, step, V) * _above(V))
         return box.threshold(_like(V, means, _diagonal(V)), step)
+
+
+def _risen(pulls: Array, h: Array, strength: Array) -> Array:
+    """`pooled`, wherever that is positive. Most entries pull down too hard to be among those."""
+    least = -strength * len(h)
+    if xp.is_jax(pulls):
+        return pooled(xp.maximum(pulls, 2 * least), xp.stack([h, h], axis=1), strength)
+    levels = np.zeros_like(pulls)
+    for level, pull in zip(levels.T, pulls.T, strict=True):
+        if (live := pull > least).any():
+            level[live] = pooled(pull[live] - strength * int(np.sum(~live)), h[live], strength)
+    return levels
 
 
 def _shares(numbers: Array, step: Array, like: Array) -> Array:

@@ -149,6 +149,7 @@ def solve(
     """The splitting also takes over where conjugate gradients run out of products.
 
     A factorisation is used if it costs less than it saves, or once the splitting has run out too.
+    Of those in `direct.py` and `low_rank.py` it takes the cheaper.
     """
     products, most = xp.minimum(effort.plain, effort.split), limit_at(problem.n, MAX_PRODUCTS)
     saved = (products - effort.direct).astype(mu.dtype) * direct.product_work(problem.n)
@@ -157,8 +158,8 @@ def solve(
     budget = budget if other is None else budget.dtype.type(other.work)
     exact = direct.invert(hessian, terms, budget, effort.strained)
     factored = np.False_ if exact is None else exact.usable
-    other = None if other is None or factored else other
-    factored = factored if other is None else np.True_
+    if other is not None:
+        other, factored = None if factored else other, np.True_
     split = (effort.split < effort.plain) & ~factored
     two_sided = functools.partial(hessian.two_sided, model, hessian.Z)
 
