@@ -130,7 +130,7 @@ def test_jit_vmap_and_derivatives_in_every_input():
     for k, move in enumerate([1.0, 1.0, symmetric(N, 3), 1.0, np.array([1, 0.3, -1])]):
 
         def moved(h, k=k, move=move):
-            own, *rest = tree.unflatten([x + h * move * (k == j) for j, x in enumerate(leaves)])
+            own, *rest = tree.unflatten([*leaves[:k], leaves[k] + h * move, *leaves[k + 1 :]])
             return both(jax.tree.map(lambda x: np.full(2, x), own), *rest)[0][0]
 
         found = np.sum(jax.tree.leaves(gradients)[k][0] * move)
