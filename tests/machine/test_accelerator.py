@@ -47,7 +47,8 @@ def joint(coupling):
 
 # Every model, penalty and form of rows, and so every way to a derivative. Each is dear to compile.
 MODELS = {
-    "published": solving(
+    "published": solving(),
+    "signed": solving(
         lambda rho: Signed(np.inf, rho * np.float32(1 + lag(N) / N).astype(rho.dtype))
     ),
     "stiff": solving(mu=1e-3, constraints=UNIT_DIAGONAL),

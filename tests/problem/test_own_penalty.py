@@ -216,8 +216,7 @@ def test_a_prox_that_disagrees_with_its_value_is_refused(name):
 
 
 def test_under_jit_that_is_a_status():
-    quick = Tuned(finish=False)
-    traced = jax.jit(lambda: jdspg.solve(BASE, WRONG["spares the diagonal"], method=quick))()
+    traced = jax.jit(lambda: jdspg.solve(BASE, WRONG["spares the diagonal"]))()
     assert traced.status == Status.INVALID_INPUT and np.isnan(traced.precision).all()
 
 
